@@ -1,0 +1,155 @@
+"""One measurement between two keyframes, checked as it is made."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rotavg_ros.core.errors import RotavgError
+
+Key = int | str
+
+MAX_KEY_LENGTH = 256
+MAX_TRANSLATION = 1e9
+UNMEASURED_VARIANCE = 1e6
+_NORM_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True, eq=False, init=False, slots=True)
+class Edge:
+    """The pose of keyframe `target` in the frame of keyframe `source`.
+
+    Keys are integers or text. Without a `translation` the edge measures rotation alone.
+    `stamp_ns` is the time of the newer keyframe.
+
+    `covariance` is 6x6, translation first, rotation in radians, in the axes of `target`. All zeros
+    means unknown. A translation variance of -1, infinity or at least 1e6 means rotation only. An
+    unusable covariance is dropped, and `warning` says why; anything else that is wrong raises
+    `RotavgError`.
+    """
+
+    source: Key
+    target: Key
+    quat_xyzw: tuple[float, ...]
+    translation: tuple[float, ...] | None
+    covariance: np.ndarray | None
+    stamp_ns: int | None
+    warning: str | None
+
+    def __init__(
+        self,
+        source: Key,
+        target: Key,
+        quat_xyzw: Iterable[float],
+        translation: Iterable[float] | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+        stamp_ns: int | None = None,
+    ) -> None:
+        source, target = _key(source), _key(target)
+        if source == target:
+            raise RotavgError(f"self-edge: both keys are {source!r}")
+        if stamp_ns is not None and not (isinstance(stamp_ns, Integral) and abs(stamp_ns) < 2**62):
+            raise RotavgError(f"stamp_ns must be whole nanoseconds below 2**62, not {stamp_ns!r}")
+        shift = None if translation is None else _translation(translation)
+        matrix, metric, warning = None, shift is not None, None
+        if covariance is not None:
+            matrix, metric, warning = _covariance(_covariance_bytes(covariance), metric)
+        assign = object.__setattr__
+        assign(self, "source", source)
+        assign(self, "target", target)
+        assign(self, "quat_xyzw", _unit_quaternion(quat_xyzw))
+        assign(self, "translation", shift if metric else None)
+        assign(self, "covariance", matrix)
+        assign(self, "stamp_ns", None if stamp_ns is None else int(stamp_ns))
+        assign(self, "warning", warning)
+
+
+def _key(key: Key) -> Key:
+    if isinstance(key, str):
+        if not key.strip():
+            raise RotavgError("empty key")
+        if len(key) > MAX_KEY_LENGTH:
+            raise RotavgError(f"key too long: {len(key)} characters, the limit is {MAX_KEY_LENGTH}")
+        return key
+    if type(key) is int or isinstance(key, Integral):
+        return int(key)
+    raise RotavgError(f"a key must be an integer or text, not {type(key).__name__}")
+
+
+def _numbers(values: Iterable[float], count: int, name: str) -> tuple[float, ...]:
+    try:
+        numbers = tuple(map(float, values))
+    except (TypeError, ValueError, OverflowError):
+        raise RotavgError(f"{name} must be {count} numbers") from None
+    if len(numbers) != count:
+        raise RotavgError(f"{name} must be {count} numbers, not {len(numbers)}")
+    if not all(map(math.isfinite, numbers)):
+        raise RotavgError(f"{name} is not finite (NaN or infinite)")
+    return numbers
+
+
+def _translation(values: Iterable[float]) -> tuple[float, ...]:
+    shift = _numbers(values, 3, "translation")
+    if math.hypot(*shift) > MAX_TRANSLATION:
+        raise RotavgError(f"translation too long: the limit is {MAX_TRANSLATION:g}")
+    return shift
+
+
+def _unit_quaternion(values: Iterable[float]) -> tuple[float, ...]:
+    x, y, z, w = quat = _numbers(values, 4, "quaternion")
+    norm = math.hypot(x, y, z, w)
+    if norm == 0:
+        raise RotavgError("zero quaternion")
+    if abs(norm - 1) > _NORM_TOLERANCE:
+        raise RotavgError(f"quaternion is not of unit length: its norm is {norm:.3g}")
+    # Leaving a unit quaternion alone keeps a stored edge bit for bit the same when it is read back.
+    return quat if abs(norm - 1) < 1e-14 else (x / norm, y / norm, z / norm, w / norm)
+
+
+def _covariance_bytes(covariance: ArrayLike) -> bytes:
+    try:
+        return np.asarray(covariance, float).reshape(6, 6).tobytes()
+    except (TypeError, ValueError):
+        raise RotavgError("covariance must be 6x6, or 36 numbers") from None
+
+
+@lru_cache(maxsize=64)  # Front-ends repeat a few matrices: check and store each of them once.
+def _covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, bool, str | None]:
+    """The usable matrix, whether translation is measured, and what was wrong with the matrix."""
+    matrix = np.frombuffer(raw).reshape(6, 6).copy()
+    variances = matrix.diagonal().copy()
+    unmeasured = (variances == -1) | (variances >= UNMEASURED_VARIANCE)
+    if unmeasured.tolist() == [False, False, True, True, True, False]:
+        # A planar robot marks z, roll and pitch this way, and does measure its translation.
+        matrix[2:5] = matrix[:, 2:5] = 0
+        matrix[[2, 3, 4], [2, 3, 4]] = variances[:2].mean(), variances[5], variances[5]
+    elif unmeasured[:3].any():
+        metric = False
+    if not metric:
+        matrix[:3] = matrix[:, :3] = 0
+    if not matrix.any():
+        return None, metric, None
+    problem = _covariance_problem(matrix)
+    if problem:
+        return None, metric, f"covariance is {problem}; the default is used"
+    matrix = matrix / 2 + matrix.T / 2
+    matrix.flags.writeable = False
+    return matrix, metric, None
+
+
+def _covariance_problem(matrix: np.ndarray) -> str | None:
+    if not np.isfinite(matrix).all():
+        return "not finite (NaN or infinite)"
+    if (matrix.diagonal() < 0).any():
+        return "negative"
+    scaled = matrix / np.abs(matrix).max()
+    if np.abs(scaled - scaled.T).max() > 1e-5:
+        return "asymmetric"
+    if np.linalg.eigvalsh(scaled)[0] < -1e-6:
+        return "not positive semi-definite"
+    return None

@@ -1,0 +1,71 @@
+"""What a `Backend` hands out. Each is a snapshot, with one row per item."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rotavg_ros.core.edge import Key
+
+
+@dataclass(frozen=True)
+class Pose:
+    """One keyframe in the world frame."""
+
+    key: Key
+    stamp_ns: int | None
+    position: tuple[float, ...]
+    quat_xyzw: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Keyframes in the world frame, oldest first.
+
+    `stamps_ns` is None where no edge had a stamp. `components` numbers the parts of the graph that
+    no edge joins, from 0; each later part starts where the keyframe before it stands.
+    """
+
+    keys: list[Key]
+    positions: np.ndarray
+    quats_xyzw: np.ndarray
+    stamps_ns: np.ndarray | None = None
+    components: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """What became of each edge, in the order of `Backend.edges()`.
+
+    `kinds` are "odometry", "near" (a short cycle) or "loop". `weights` run from 0 to 1. An edge
+    that no solve has seen yet is `pending`, and not `accepted`.
+    """
+
+    kinds: np.ndarray
+    weights: np.ndarray
+    accepted: np.ndarray
+    pending: np.ndarray
+
+
+@dataclass(frozen=True)
+class Status:
+    """Counts, and what the last optimisation learned about the front-end.
+
+    `sigma_deg` and `sigma_m` are noise levels per axis, by kind of edge. `drift_deg_per_m` is the
+    odometry's systematic rotation about its x, y and z axes, or None where none is being removed.
+    `iterations` counts the IRLS steps of the last solve.
+    """
+
+    keyframes: int
+    edges: int
+    components: int
+    loops_accepted: int
+    loops_rejected: int
+    edges_rejected: int
+    edges_pending: int
+    iterations: int
+    sigma_deg: dict[str, float]
+    sigma_m: dict[str, float]
+    drift_deg_per_m: tuple[float, ...] | None
