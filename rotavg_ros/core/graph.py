@@ -1,0 +1,183 @@
+"""The growing pose graph: what was received, and nothing that was solved."""
+
+import threading
+from dataclasses import fields
+
+import numpy as np
+
+from rotavg_ros.core.edge import Edge, Key
+from rotavg_ros.core.edges import Edges
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.ordering import keyframe_order, split_key
+from rotavg_ros.core.poses import Poses
+
+NO_STAMP = -(2**63)
+_ZERO = (0.0, 0.0, 0.0)
+# Identity as a covariance, and as g2o's information with and without its factor of four.
+_PLACEHOLDERS = {np.diag([t] * 3 + [r] * 3).tobytes() for t in (0.0, 1.0) for r in (0.25, 1.0, 4.0)}
+
+
+class _Table:
+    """Arrays that grow along their last axis, and are filled from Python rows on demand."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._arrays: list[np.ndarray] = []
+
+    def append(self, *parts: np.ndarray) -> None:
+        end = self.size + parts[0].shape[-1]
+        if not self._arrays or end > self._arrays[0].shape[-1]:
+            grown = [np.empty((*part.shape[:-1], end + end // 2), part.dtype) for part in parts]
+            for new, old in zip(grown, self._arrays, strict=False):
+                new[..., : self.size] = old[..., : self.size]
+            self._arrays = grown
+        for array, part in zip(self._arrays, parts, strict=True):
+            array[..., self.size : end] = part
+        self.size = end
+
+    def first(self, count: int) -> list[np.ndarray]:
+        return [array[..., :count] for array in self._arrays]
+
+
+class Graph:
+    """Keyframes, numbered as they arrive, and edges. Nothing is ever changed or removed.
+
+    One thread at a time may `add`, while any others read what was there before.
+    """
+
+    def __init__(self) -> None:
+        self.index: dict[Key, int] = {}
+        self.keys: list[Key] = []
+        self.stamps: list[int] = []
+        self.first_edge: list[int] = []  # the edge that brought each keyframe; -1 for a root
+        self.edges: list[Edge] = []
+        self.sources: list[int] = []
+        self.targets: list[int] = []
+        self._first_on_pair: dict[int, Edge] = {}
+        self._others_on_pair: set[tuple[object, ...]] = set()
+        self._series: dict[str, int] = {}
+        self._edge_table, self._key_table = _Table(), _Table()
+        self._table_lock = threading.Lock()
+
+    def add(self, edge: Edge, max_keyframes: int, max_edges: int) -> bool:
+        """Store an edge, unless it repeats one."""
+        source, target = self.index.get(edge.source), self.index.get(edge.target)
+        if source is not None and target is not None:
+            first = self._first_on_pair.get(_pair(source, target))
+            if first is not None:
+                signature = _pair(source, target), *_signature(edge, source > target)
+                turned = self.index[first.source] > self.index[first.target]
+                if signature in self._others_on_pair or signature[1:] == _signature(first, turned):
+                    return False
+                if len(self.edges) < max_edges:
+                    self._others_on_pair.add(signature)
+        if len(self.edges) >= max_edges:
+            raise RotavgError(f"too many edges: the limit is {max_edges} (max_edges)")
+        if source is None or target is None:
+            self._add_keyframes(edge, max_keyframes)
+            source, target = self.index[edge.source], self.index[edge.target]
+        self._first_on_pair.setdefault(_pair(source, target), edge)
+        self.sources.append(source)
+        self.targets.append(target)
+        self.edges.append(edge)
+        return True
+
+    def _add_keyframes(self, edge: Edge, max_keyframes: int) -> None:
+        new = [key for key in (edge.source, edge.target) if key not in self.index]
+        if len(self.keys) + len(new) > max_keyframes:
+            raise RotavgError(f"too many keyframes: the limit is {max_keyframes} (max_keyframes)")
+        if len(new) == 2:
+            (text, number), (other_text, other_number) = map(split_key, new)
+            if text == other_text and number > other_number:
+                new.reverse()
+        for key in new:
+            last = key is new[-1]
+            self.first_edge.append(len(self.edges) if last else -1)
+            self.stamps.append(edge.stamp_ns if last and edge.stamp_ns is not None else NO_STAMP)
+            self.index[key] = len(self.keys)
+            self.keys.append(key)
+
+    def arrays(self, count: int) -> Edges:
+        """The first `count` edges."""
+        with self._table_lock:
+            done = self._edge_table.size
+            if count > done or not done:
+                new = _as_arrays(self.edges[done:count])
+                ends = (np.array(end[done:count], np.intp) for end in (self.sources, self.targets))
+                new = new.between(*ends)
+                self._edge_table.append(*(getattr(new, column.name) for column in fields(new)))
+            return Edges(*self._edge_table.first(count))
+
+    def timeline(self, count: int, edges: Edges) -> tuple[np.ndarray, np.ndarray]:
+        """The order of the first `count` keyframes, and their stamps in that order."""
+        with self._table_lock:
+            done = self._key_table.size
+            if count > done:
+                texts, numbers = zip(*map(split_key, self.keys[done:count]), strict=True)
+                self._key_table.append(
+                    np.array([self._series.setdefault(text, len(self._series)) for text in texts]),
+                    np.array([min(max(n - 2**62, -(2**63)), 2**63 - 1) for n in numbers], np.int64),
+                    np.array(self.stamps[done:count], np.int64),
+                )
+            series, numbers_column, stamps = self._key_table.first(count)
+        stamps = _fill_stamps(stamps)
+        order = keyframe_order(edges.i, edges.j, series, numbers_column, stamps)
+        return order, stamps[order]
+
+
+def _pair(a: int, b: int) -> int:
+    return a << 32 | b if a < b else b << 32 | a
+
+
+def _signature(edge: Edge, turned: bool) -> tuple[object, ...]:
+    """What is the same for an edge, its reverse and its negated quaternion."""
+    x, y, z, w = edge.quat_xyzw
+    shift = edge.translation or _ZERO
+    if turned:
+        pose = Poses(np.array(edge.quat_xyzw), np.array(shift)).inverse()
+        x, y, z, shift = -x, -y, -z, tuple(pose.t.tolist())
+    quat = [round(value * 1e9) for value in (w, x, y, z)]
+    sign = 1 if quat > [0, 0, 0, 0] else -1
+    return edge.translation is None, *(sign * v for v in quat), *(round(v * 1e7) for v in shift)
+
+
+def _as_arrays(edges: list[Edge]) -> Edges:
+    count = len(edges)
+    given, covariance = np.zeros((2, count)), np.full(count, None)
+    informative: dict[int, bool] = {id(None): False}
+    for row, edge in enumerate(edges):
+        matrix = edge.covariance
+        if id(matrix) not in informative and matrix is not None:
+            informative[id(matrix)] = (matrix + 0.0).tobytes() not in _PLACEHOLDERS
+        if informative[id(matrix)]:
+            covariance[row] = matrix
+    rows = np.flatnonzero([matrix is not None for matrix in covariance])
+    if len(rows):
+        diagonals = np.array([matrix.diagonal() for matrix in covariance[rows]])
+        given[:, rows] = np.minimum(diagonals, 1e30).reshape(-1, 2, 3).mean(axis=2).T[::-1]
+    unset = np.zeros(count, np.intp)
+    return Edges(
+        i=unset,
+        j=unset,
+        i_R_j=np.array([edge.quat_xyzw for edge in edges]).reshape(-1, 4).T,
+        i_t_j=np.array([edge.translation or _ZERO for edge in edges]).reshape(-1, 3).T,
+        metric=np.array([edge.translation is not None for edge in edges], bool),
+        flipped=np.zeros(count, bool),
+        given=given,
+        covariance=covariance,
+    )
+
+
+def _fill_stamps(stamps: np.ndarray) -> np.ndarray:
+    """No edge carries the time of a component's first keyframe: put it a step before the next."""
+    missing = stamps == NO_STAMP
+    if missing.all():
+        return stamps
+    filled = np.maximum.accumulate(stamps)
+    filled = np.where(missing, np.maximum(filled, 0), stamps)
+    for k in np.flatnonzero(missing[:-1] & ~missing[1:]).tolist():
+        after = int(stamps[k + 1])
+        step = int(filled[k + 2]) - after if k + 2 < len(stamps) else 1
+        earliest = int(filled[k - 1]) + 1 if k else 0
+        filled[k] = min(max(after - max(step, 1), earliest), max(after - 1, 0))
+    return filled

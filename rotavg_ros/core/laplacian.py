@@ -1,0 +1,131 @@
+"""Solve with a weighted graph Laplacian: the one linear system behind every step."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse import bsr_matrix, csc_matrix, csr_matrix
+from scipy.sparse.linalg import SuperLU, splu
+
+from rotavg_ros.core.trees import components
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+_DENSE_DEGREE = 20  # Above this mean degree, a view graph's factor is full anyway.
+_DENSE_LIMIT = 600
+
+
+def sparse_factor(matrix: csc_matrix, ordering: str = "MMD_AT_PLUS_A", block: int = 1) -> SuperLU:
+    """SuperLU as a Cholesky solver: a symmetric ordering and no pivoting."""
+    options = {"SymmetricMode": True, "Equil": False}
+    return splu(
+        matrix, ordering, diag_pivot_thresh=0.0, relax=block, panel_size=block, options=options
+    )
+
+
+class Laplacian:
+    """The pattern of edges i -> j over `count` vertices, for any weights.
+
+    With weights W, `factor(W)(gather(W r))` is the x that best fits x[j] - x[i] = r, and is zero at
+    the first vertex of each component. Vertices and edges run along the last axis.
+    """
+
+    def __init__(self, count: int, i: np.ndarray, j: np.ndarray, unordered: bool = False) -> None:
+        self.count, self.i, self.j = count, i, j
+        self.root = components(count, i, j)
+        self.free = self.root != np.arange(count)
+        self._dense = unordered and 2 * len(i) > _DENSE_DEGREE * count
+        ends = np.c_[i, j].ravel()
+        signs = np.tile([-1.0, 1.0], len(i)) * self.free[ends]
+        self._incidence = csc_matrix((signs, ends, np.arange(0, len(ends) + 1, 2)), (count, len(i)))
+
+    def gather(self, pulls: np.ndarray) -> np.ndarray:
+        """Sum what each edge pulls, (k, m), into its vertices, (k, n)."""
+        return (self._incidence @ pulls.T).T
+
+    def across(self, x: np.ndarray) -> np.ndarray:
+        return x.take(self.j, axis=-1) - x.take(self.i, axis=-1)
+
+    def factor(self, weights: np.ndarray) -> Solve:
+        """A solver for one positive weight per edge."""
+        count, i, j = self.count, self.i, self.j
+        diagonal = np.bincount(i, weights, count) + np.bincount(j, weights, count)
+        diagonal = np.where(self.free, diagonal, 1.0)
+        if self._dense and count <= _DENSE_LIMIT:
+            upper = np.bincount(i * count + j, -weights * self.free[i], count**2).reshape(count, -1)
+            np.fill_diagonal(upper, diagonal)
+            cholesky = cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)
+            return lambda b: cho_solve(cholesky, b.T, check_finite=False).T
+        if self._dense:
+            return _iterative(self._scalar_matrix(weights, diagonal).T, diagonal)
+        lu = sparse_factor(self._scalar_matrix(weights, diagonal))
+        return lambda b: lu.solve(b.T).T
+
+    def factor_blocks(self, blocks: np.ndarray) -> Solve:
+        """A solver for one positive definite (d, d) weight per edge; it takes (n, d, k) arrays."""
+        count, size = self.count, blocks.shape[1]
+        place, slots, indices, indptr = self._block_pattern
+        tied = self.free[self.i] * -1.0
+        signs = np.r_[tied, tied, -tied, np.ones(len(tied))]
+        spread = csr_matrix(
+            (signs, (slots, np.tile(np.arange(len(blocks)), 4))), (len(indices), len(blocks))
+        )
+        data = (spread @ blocks.reshape(-1, size**2)).reshape(-1, size, size)
+        data[indptr[place[~self.free]]] = np.eye(size)
+        matrix = bsr_matrix((data, indices, indptr), (count * size,) * 2).tocsr().T
+        del data
+        lu, back = sparse_factor(matrix, "NATURAL", size), np.argsort(place)
+        return lambda b: lu.solve(b[back].reshape(count * size, -1)).reshape(b.shape)[place]
+
+    def _scalar_matrix(self, weights: np.ndarray, diagonal: np.ndarray) -> csc_matrix:
+        slots, indices, indptr = self._scalar_pattern
+        off = -weights * self.free[self.i]
+        data = np.bincount(slots, np.r_[off, off, diagonal], len(indices))
+        return csc_matrix((data, indices, indptr), (self.count, self.count))
+
+    @cached_property
+    def _scalar_pattern(self) -> tuple[np.ndarray, ...]:
+        every = np.arange(self.count)
+        return _compress(np.r_[self.i, self.j, every], np.r_[self.j, self.i, every], self.count)
+
+    @cached_property
+    def _block_pattern(self) -> tuple[np.ndarray, ...]:
+        """Ordering the vertices once is much cheaper than ordering their unknowns each time."""
+        ones = np.ones(len(self.i))
+        place = sparse_factor(self._scalar_matrix(ones, np.full(self.count, len(ones) + 1.0))).perm_c
+        place = place.astype(np.intp)
+        a, b = place[self.i], place[self.j]
+        tied = np.where(self.free[self.i], a, b)  # A root's row holds its diagonal alone.
+        rows, columns = np.r_[tied, b, a, b, place], np.r_[b, tied, a, b, place]
+        slots, indices, indptr = _compress(rows, columns, self.count)
+        return place, slots[: -self.count], indices, indptr
+
+
+def _compress(rows: np.ndarray, columns: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Each entry's slot in a compressed sparse matrix, and that matrix's indices and pointers."""
+    cells, slots = np.unique(rows.astype(np.int64) * count + columns, return_inverse=True)
+    indptr = np.searchsorted(cells, np.arange(count + 1) * count)
+    return slots, (cells % count).astype(np.int32), indptr.astype(np.int32)
+
+
+def _iterative(matrix: csr_matrix, diagonal: np.ndarray) -> Solve:
+    """Conjugate gradients on all right-hand sides at once, which SciPy's `cg` cannot do."""
+
+    def solve(b: np.ndarray) -> np.ndarray:
+        residual = b.T.copy()
+        x, direction = np.zeros_like(residual), residual / diagonal[:, None]
+        energy = first = np.vdot(residual, direction)
+        for _ in range(500):
+            if energy <= 1e-8 * first:
+                break
+            image = matrix @ direction
+            step = energy / np.vdot(direction, image)
+            x += step * direction
+            residual -= step * image
+            scaled = residual / diagonal[:, None]
+            energy, before = np.vdot(residual, scaled), energy
+            direction = scaled + energy / before * direction
+        return x.T
+
+    return solve

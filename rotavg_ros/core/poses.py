@@ -1,0 +1,41 @@
+"""Many rigid transforms at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rotavg_ros.core import so3
+
+
+class Poses(NamedTuple):
+    """Quaternions (4, n) and translations (3, n)."""
+
+    R: np.ndarray
+    t: np.ndarray
+
+    @staticmethod
+    def identity(count: int) -> "Poses":
+        return Poses(np.repeat(so3.IDENTITY[:, None], count, axis=1), np.zeros((3, count)))
+
+    @property
+    def size(self) -> int:
+        return self.R.shape[1]
+
+    def take(self, index: np.ndarray) -> "Poses":
+        return Poses(self.R.take(index, axis=1), self.t.take(index, axis=1))
+
+    def inverse(self) -> "Poses":
+        inverse = so3.conjugate(self.R)
+        return Poses(inverse, -so3.rotate(inverse, self.t))
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        return self.t + so3.rotate(self.R, points)
+
+    def __matmul__(self, other: "Poses") -> "Poses":
+        return Poses(so3.multiply(self.R, other.R), self.apply(other.t))
+
+    def inverted_where(self, flip: np.ndarray) -> "Poses":
+        if not flip.any():
+            return self
+        inverse = self.inverse()
+        return Poses(np.where(flip, inverse.R, self.R), np.where(flip, inverse.t, self.t))
