@@ -12,6 +12,10 @@ KINDS = ("odometry", "near", "loop")
 NEAR_GAP = 10  # An edge that spans more keyframes than this is a loop.
 
 
+def kinds_of(gap: np.ndarray) -> np.ndarray:
+    return (gap > 1).astype(np.intp) + (gap > NEAR_GAP)
+
+
 @dataclass(frozen=True, eq=False)
 class Edges:
     """Edges from keyframe `i` to keyframe `j`, with i < j. Every array has one column per edge."""
@@ -41,8 +45,7 @@ class Edges:
 
     @property
     def kinds(self) -> np.ndarray:
-        gap = self.j - self.i
-        return (gap > 1).astype(np.intp) + (gap > NEAR_GAP)
+        return kinds_of(self.j - self.i)
 
     def between(self, i: np.ndarray, j: np.ndarray) -> "Edges":
         """The same measurements between renumbered keyframes, turned round where i > j."""

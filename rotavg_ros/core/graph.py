@@ -53,6 +53,9 @@ class Graph:
         self.edges: list[Edge] = []
         self.sources: list[int] = []
         self.targets: list[int] = []
+        self.components = 0
+        self.last_join = 0  # the number of edges up to the last that joined two components
+        self._leader: list[int] = []  # union-find over components
         self._first_on_pair: dict[int, Edge] = {}
         self._others_on_pair: set[tuple[object, ...]] = set()
         self._series: dict[str, int] = {}
@@ -76,6 +79,8 @@ class Graph:
         if source is None or target is None:
             self._add_keyframes(edge, max_keyframes)
             source, target = self.index[edge.source], self.index[edge.target]
+        elif self._leader[source] != self._leader[target]:
+            self._join(source, target)
         self._first_on_pair.setdefault(_pair(source, target), edge)
         self.sources.append(source)
         self.targets.append(target)
@@ -87,15 +92,30 @@ class Graph:
         if len(self.keys) + len(new) > max_keyframes:
             raise RotavgError(f"too many keyframes: the limit is {max_keyframes} (max_keyframes)")
         if len(new) == 2:
+            self.components += 1
             (text, number), (other_text, other_number) = map(split_key, new)
             if text == other_text and number > other_number:
                 new.reverse()
         for key in new:
             last = key is new[-1]
+            other = self.index.get(edge.source if key == edge.target else edge.target)
+            self._leader.append(len(self.keys) if other is None else self._leader[other])
             self.first_edge.append(len(self.edges) if last else -1)
             self.stamps.append(edge.stamp_ns if last and edge.stamp_ns is not None else NO_STAMP)
             self.index[key] = len(self.keys)
             self.keys.append(key)
+
+    def _join(self, source: int, target: int) -> None:
+        leader, roots = self._leader, []
+        for vertex in (source, target):
+            while leader[vertex] != vertex:
+                leader[vertex] = leader[leader[vertex]]
+                vertex = leader[vertex]
+            roots.append(vertex)
+        if roots[0] != roots[1]:
+            self.components, self.last_join = self.components - 1, len(self.edges) + 1
+        for vertex in (source, target, *roots):
+            leader[vertex] = min(roots)
 
     def arrays(self, count: int) -> Edges:
         """The first `count` edges."""

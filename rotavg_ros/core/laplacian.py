@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import bsr_matrix, csc_matrix, csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix
 from scipy.sparse.linalg import SuperLU, splu
 
 from rotavg_ros.core.trees import components
@@ -58,55 +58,30 @@ class Laplacian:
             cholesky = cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)
             return lambda b: cho_solve(cholesky, b.T, check_finite=False).T
         if self._dense:
-            return _iterative(self._scalar_matrix(weights, diagonal).T, diagonal)
-        lu = sparse_factor(self._scalar_matrix(weights, diagonal))
+            return _iterative(self._matrix(weights, diagonal).T, diagonal)
+        lu = sparse_factor(self._matrix(weights, diagonal))
         return lambda b: lu.solve(b.T).T
 
-    def factor_blocks(self, blocks: np.ndarray) -> Solve:
-        """A solver for one positive definite (d, d) weight per edge; it takes (n, d, k) arrays."""
-        count, size = self.count, blocks.shape[1]
-        place, slots, indices, indptr = self._block_pattern
-        tied = self.free[self.i] * -1.0
-        signs = np.r_[tied, tied, -tied, np.ones(len(tied))]
-        spread = csr_matrix(
-            (signs, (slots, np.tile(np.arange(len(blocks)), 4))), (len(indices), len(blocks))
-        )
-        data = (spread @ blocks.reshape(-1, size**2)).reshape(-1, size, size)
-        data[indptr[place[~self.free]]] = np.eye(size)
-        matrix = bsr_matrix((data, indices, indptr), (count * size,) * 2).tocsr().T
-        del data
-        lu, back = sparse_factor(matrix, "NATURAL", size), np.argsort(place)
-        return lambda b: lu.solve(b[back].reshape(count * size, -1)).reshape(b.shape)[place]
+    def elimination_places(self) -> np.ndarray:
+        """Each vertex's place in an order that keeps a factor sparse."""
+        ones = np.ones(len(self.i))
+        matrix = self._matrix(ones, np.full(self.count, len(ones) + 1.0))
+        return sparse_factor(matrix).perm_c.astype(np.intp)
 
-    def _scalar_matrix(self, weights: np.ndarray, diagonal: np.ndarray) -> csc_matrix:
-        slots, indices, indptr = self._scalar_pattern
+    def _matrix(self, weights: np.ndarray, diagonal: np.ndarray) -> csc_matrix:
+        slots, indices, indptr = self._pattern
         off = -weights * self.free[self.i]
         data = np.bincount(slots, np.r_[off, off, diagonal], len(indices))
         return csc_matrix((data, indices, indptr), (self.count, self.count))
 
     @cached_property
-    def _scalar_pattern(self) -> tuple[np.ndarray, ...]:
-        every = np.arange(self.count)
-        return _compress(np.r_[self.i, self.j, every], np.r_[self.j, self.i, every], self.count)
-
-    @cached_property
-    def _block_pattern(self) -> tuple[np.ndarray, ...]:
-        """Ordering the vertices once is much cheaper than ordering their unknowns each time."""
-        ones = np.ones(len(self.i))
-        place = sparse_factor(self._scalar_matrix(ones, np.full(self.count, len(ones) + 1.0))).perm_c
-        place = place.astype(np.intp)
-        a, b = place[self.i], place[self.j]
-        tied = np.where(self.free[self.i], a, b)  # A root's row holds its diagonal alone.
-        rows, columns = np.r_[tied, b, a, b, place], np.r_[b, tied, a, b, place]
-        slots, indices, indptr = _compress(rows, columns, self.count)
-        return place, slots[: -self.count], indices, indptr
-
-
-def _compress(rows: np.ndarray, columns: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
-    """Each entry's slot in a compressed sparse matrix, and that matrix's indices and pointers."""
-    cells, slots = np.unique(rows.astype(np.int64) * count + columns, return_inverse=True)
-    indptr = np.searchsorted(cells, np.arange(count + 1) * count)
-    return slots, (cells % count).astype(np.int32), indptr.astype(np.int32)
+    def _pattern(self) -> tuple[np.ndarray, ...]:
+        """Each entry's slot in the compressed matrix, and that matrix's indices and pointers."""
+        count, every = self.count, np.arange(self.count, dtype=np.int64)
+        cells = np.r_[self.i, self.j, every] * count + np.r_[self.j, self.i, every]
+        cells, slots = np.unique(cells, return_inverse=True)
+        indptr = np.searchsorted(cells, np.arange(count + 1) * count)
+        return slots, (cells % count).astype(np.int32), indptr.astype(np.int32)
 
 
 def _iterative(matrix: csr_matrix, diagonal: np.ndarray) -> Solve:

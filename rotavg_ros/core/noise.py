@@ -1,0 +1,93 @@
+"""How far an edge, or a path of edges, may be off before it counts as wrong.
+
+Variances come as (2, ...) arrays: rotation in rad^2 and translation in m^2, each per axis.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rotavg_ros.core import so3
+from rotavg_ros.core.edges import LOOP, NEAR, ODOMETRY, Edges
+
+# A good front-end, by kind of edge. Tests are never tighter than this; the data can widen them.
+_SIGMA_DEG = np.array([0.05, 0.05, 0.2])
+_SIGMA_PER_STEP = np.array([0.03, 0.03, 0.12])
+_SIGMA_AT_LEAST_M = np.array([0.002, 0.002, 0.04])
+_SYSTEMATIC_AFTER = 300  # edges; on longer paths, drift grows with length and not with its root
+_CHI3_MEDIAN = 0.79  # of a mean square over three axes
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Noise levels: `usual` and `scale` are (2, kinds); `drift` scales what long paths may add."""
+
+    step: float
+    usual: np.ndarray
+    scale: np.ndarray = field(default_factory=lambda: np.ones((2, 3)))
+    drift: float = 1.0
+
+    @staticmethod
+    def prior(edges: Edges) -> "Noise":
+        """The levels before any cycle has been seen."""
+        lengths = np.sqrt(so3.squared_norm(edges.i_t_j))[edges.metric & (edges.kinds == ODOMETRY)]
+        step = float(np.percentile(lengths, 60)) if len(lengths) else 1.0
+        metres = np.maximum(_SIGMA_PER_STEP * step, _SIGMA_AT_LEAST_M)
+        return Noise(step, np.array([np.radians(_SIGMA_DEG), metres]) ** 2)
+
+    def usual_variances(self, edges: Edges) -> np.ndarray:
+        kinds = edges.kinds
+        return self.usual.take(kinds, axis=1) * np.where(kinds == NEAR, edges.j - edges.i, 1)
+
+    def stated_variances(self, edges: Edges) -> np.ndarray:
+        """What the sender says, unless that is more confident than a good front-end can be."""
+        usual = self.usual_variances(edges)
+        return np.minimum(np.maximum(edges.given, usual), 1e8 * usual)
+
+    def variances(self, edges: Edges) -> np.ndarray:
+        scaled = self.stated_variances(edges) * self.scale.take(edges.kinds, axis=1)
+        return np.maximum(scaled, self.usual_variances(edges))
+
+    def rescaled(self, kinds: list[int], scale: np.ndarray) -> "Noise":
+        scales = self.scale.copy()
+        scales[:, kinds] = scale[:, None]
+        return replace(self, scale=scales)
+
+    def is_credible(self, variances: np.ndarray) -> bool:
+        """False for a "noise level" that only a crowd of wrong edges would give."""
+        rotation, translation = np.sqrt(np.median(variances, axis=1))
+        return bool(rotation < np.radians(25) and translation < max(self.step, 0.5))
+
+    def allowance(self, path_rotation_variance: np.ndarray, step_variance: float) -> np.ndarray:
+        """The factor on a path's random-walk variance that covers systematic drift too."""
+        return self.drift * (1 + path_rotation_variance / (step_variance * _SYSTEMATIC_AFTER))
+
+    def step_variance(self, edges: Edges) -> float:
+        """The rotation variance of a typical odometry edge."""
+        variances = self.variances(edges)[0, edges.kinds == ODOMETRY]
+        return float(np.median(variances)) if len(variances) else float(self.usual[0, LOOP])
+
+
+def lowest_mode(ratios: np.ndarray) -> np.ndarray:
+    """The scale of the smallest errors that form a group, from (2, k) squares over variances.
+
+    A median would describe the false edges once they are the majority. This starts among the
+    smallest errors and widens for as long as the errors that it takes in ask for it. Zeros stand
+    for translations that were not measured.
+    """
+    scale = np.ones(2)
+    inside = ratios[0] <= np.sort(ratios[0])[min(len(ratios[0]) // 20 + 2, len(ratios[0]) - 1)]
+    for _ in range(20):
+        for row in range(2):
+            sample = ratios[row, inside & (ratios[row] > 0)]
+            scale[row] = np.median(sample) / _CHI3_MEDIAN if len(sample) else scale[row]
+        inside, before = (ratios <= 9 * scale[:, None] + 1e-12).all(axis=0), inside
+        if (inside == before).all() or not inside.any():
+            break
+    return scale
+
+
+def typical(ratios: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The scale of (2, k) squares over variances, most of which are from true edges."""
+    translation = np.median(ratios[1, metric]) if metric.any() else _CHI3_MEDIAN
+    return np.array([np.median(ratios[0]), translation]) / _CHI3_MEDIAN

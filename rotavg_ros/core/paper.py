@@ -1,0 +1,58 @@
+"""Li and Ling's pipeline alone: filter, IRLS on the cyclic part, then positions."""
+
+import numpy as np
+
+from rotavg_ros.core import so3
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.edges import ODOMETRY, Edges
+from rotavg_ros.core.irls import LIGHTEST, average_rotations
+from rotavg_ros.core.laplacian import Laplacian
+from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.paper_filters import cycle_weights, ransac_weights
+from rotavg_ros.core.positions import place_positions
+from rotavg_ros.core.review import Reviewed
+from rotavg_ros.core.trees import Forest
+
+_LOOP_TRUST = 0.5
+_NOISE = np.radians(0.1)
+_REJECTED_BELOW = 0.01
+
+
+def solve_as_in_paper(
+    count: int,
+    edges: Edges,
+    unordered: bool,
+    start: np.ndarray | None,
+    config: Config,
+    rng: np.random.Generator,
+) -> Reviewed:
+    """Solve from the orientations `start`, or else from the most trusted spanning tree."""
+    trust = np.where((edges.kinds == ODOMETRY) & (not unordered), 1.0, _LOOP_TRUST)
+    weights, epsilon = np.ones(len(edges)), np.radians(config.epsilon_deg)
+    if config.filter in ("ransac", "both"):
+        weights = ransac_weights(count, edges.i, edges.j, edges.i_R_j, trust, epsilon, rng)
+    if config.filter in ("cycles", "both"):
+        trust_left = trust * (weights > 0)
+        weights = cycle_weights(count, edges.i, edges.j, edges.i_R_j, trust_left, epsilon, rng)
+    forest = Forest.spanning(count, edges.i, edges.j, -weights * trust)
+    in_tree = forest.holds(len(edges))
+    weights = np.where(in_tree, np.maximum(weights, LIGHTEST), weights * (weights >= _REJECTED_BELOW))
+
+    closing = (weights > 0) & ~in_tree
+    cyclic = closing.copy()
+    crossed = forest.crossings(edges.i[closing], edges.j[closing], np.ones(closing.sum())) > 0.5
+    cyclic[forest.edge[crossed]] = True
+    i_R_j, iterations = edges.i_R_j.copy(), 0
+    if cyclic.any():
+        vertices, ends = np.unique(np.r_[edges.i[cyclic], edges.j[cyclic]], return_inverse=True)
+        core = edges[cyclic].between(*ends.reshape(2, -1))
+        start = forest.compose(edges.i_R_j).R if start is None else start
+        laplacian = Laplacian(len(vertices), core.i, core.j, unordered)
+        world_R, _, iterations = average_rotations(
+            laplacian, core, start[:, vertices], weights[cyclic], _NOISE, config.cost
+        )
+        i_R_j[:, cyclic] = so3.multiply(so3.conjugate(world_R[:, core.i]), world_R[:, core.j])
+    # Whatever hangs off the cycles follows by composition.
+    world_R, used = forest.compose(i_R_j).R, edges[weights > 0]
+    poses = place_positions(Laplacian(count, used.i, used.j), used, world_R, weights[weights > 0])
+    return Reviewed(poses, weights, Noise.prior(edges), iterations)

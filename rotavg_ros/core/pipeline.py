@@ -1,0 +1,73 @@
+"""Solve a whole graph."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.edges import KINDS, Edges
+from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.refinement import refine
+from rotavg_ros.core.review import review_drive
+from rotavg_ros.core.trees import components
+from rotavg_ros.core.views import review_views, view_triangles
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Poses and edge weights, both in arrival order, and what was learned on the way."""
+
+    poses: Poses
+    weights: np.ndarray  # zero for a rejected edge
+    noise: Noise
+    unordered: bool = False
+    iterations: int = 0
+    drift: np.ndarray | None = None  # rad per metre
+    sigmas: dict[str, np.ndarray] = field(default_factory=dict)  # by kind: rad and m
+
+
+def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -> Solution:
+    """Weigh cycles, average rotations, place positions, refine."""
+    count, rank, rng = len(order), np.argsort(order), np.random.default_rng(config.seed)
+    edges = edges.between(rank[edges.i], rank[edges.j])
+    triangles = view_triangles(count, edges, rng)
+    if config.method == "paper":
+        from rotavg_ros.core.paper import solve_as_in_paper
+
+        start = None if warm is None else warm.take(order).R
+        reviewed = solve_as_in_paper(count, edges, triangles is not None, start, config, rng)
+    elif triangles is not None:
+        reviewed = review_views(count, edges, triangles, config)
+    else:
+        reviewed = review_drive(count, edges, config, rng)
+    poses, weights, noise, iterations = reviewed
+    accepted, drift = weights > 0, None
+    variances, root = noise.variances(edges[accepted]), components(count, edges.i, edges.j)
+    has_cycles = accepted.sum() > count - len(np.unique(root))
+    if config.method == "robust" and config.refine and triangles is None and has_cycles:
+        poses, weights[accepted], variances, drift = refine(
+            poses, edges[accepted], weights[accepted], noise, config, rng
+        )
+    sigmas = _sigmas_by_kind(edges[accepted], variances)
+    poses = _chain_components(poses, root).take(rank)
+    return Solution(poses, weights, noise, triangles is not None, iterations, drift, sigmas)
+
+
+def _sigmas_by_kind(edges: Edges, variances: np.ndarray) -> dict[str, np.ndarray]:
+    sigmas, kinds = {}, edges.kinds
+    for kind in np.unique(kinds):
+        sigmas[KINDS[kind]] = np.sqrt(np.median(variances[:, kinds == kind], axis=1))
+        sigmas[KINDS[kind]][1] *= edges.metric[kinds == kind].any()
+    return sigmas
+
+
+def _chain_components(poses: Poses, root: np.ndarray) -> Poses:
+    """Start at the origin, and each later component where the keyframe before it stands."""
+    roots, part = np.unique(root, return_inverse=True)
+    local = poses.take(root).inverse() @ poses
+    before = np.maximum(roots - 1, 0)
+    origins, anchor = local.take(before), part[before]
+    while anchor.any():
+        origins, anchor = origins.take(anchor) @ origins, anchor[anchor]
+    return origins.take(part) @ local

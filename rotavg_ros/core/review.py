@@ -1,0 +1,147 @@
+"""Judge every edge of a drive by the cycles that it lies in, whatever was decided before."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rotavg_ros.core import so3
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.consensus import choose_revisits, reach
+from rotavg_ros.core.cycles import Cycles
+from rotavg_ros.core.edges import LOOP, NEAR, ODOMETRY, Edges
+from rotavg_ros.core.fit import Fit
+from rotavg_ros.core.irls import chordal_start
+from rotavg_ros.core.laplacian import Laplacian
+from rotavg_ros.core.noise import Noise, lowest_mode
+from rotavg_ros.core.outvoting import outvoted_by_loops, outvoted_by_near_edges
+from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, find_revisits, neighbour_pairs
+from rotavg_ros.core.trees import Forest
+
+_ENOUGH = 5  # cycles, to estimate a noise level from
+_REPAIRS = 12
+_DISTRUSTED = 1e9
+
+
+class Reviewed(NamedTuple):
+    poses: Poses
+    weights: np.ndarray  # zero for a rejected edge
+    noise: Noise
+    iterations: int
+
+
+def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Generator) -> Reviewed:
+    """Short cycles first, then loops against each other, then revisits against the whole."""
+    review = _Review(count, edges, config, rng)
+    review.check_odometry()
+    revisits = review.group_loops()
+    return review.settle(*review.choose(revisits))
+
+
+class _Review:
+    def __init__(self, count: int, edges: Edges, config: Config, rng: np.random.Generator) -> None:
+        self.count, self.edges, self.config, self.rng = count, edges, config, rng
+        self.noise = Noise.prior(edges)
+        self.loops = edges.kinds == LOOP
+        # What the spanning tree prefers: short edges, measured translation, small variance.
+        variance = self.noise.variances(edges)[0]
+        self.cost = edges.j - edges.i + 0.5 * ~edges.metric + 0.4 * variance / variance.max()
+        self.cost[self.loops] = np.inf
+        self.cycles = self._span()
+
+    def _span(self) -> Cycles:
+        forest = Forest.spanning(self.count, self.edges.i, self.edges.j, self.cost)
+        return Cycles(self.edges, forest, self.noise.variances(self.edges))
+
+    def _near(self) -> np.ndarray:
+        return np.flatnonzero(~self.loops & ~self.cycles.forest.holds(len(self.edges)))
+
+    def _rescale(self, kinds: list[int], scale: np.ndarray) -> None:
+        self.noise = self.noise.rescaled(kinds, scale)
+        self.cycles = Cycles(self.edges, self.cycles.forest, self.noise.variances(self.edges))
+
+    def check_odometry(self) -> None:
+        """Learn the odometry's noise from near edges, and let them outvote its wrong steps."""
+        if not len(near := self._near()):
+            return
+        if len(near) >= _ENOUGH:
+            scale = lowest_mode(self.cycles.against_tree(near).ratios())
+            if self.noise.is_credible(scale[:, None] * self.noise.stated_variances(self.edges[near])):
+                self._rescale([ODOMETRY, NEAR, LOOP], scale)
+        for _ in range(_REPAIRS):
+            wrong = outvoted_by_near_edges(self.cycles, self._near(), self.config.gate)
+            wrong = wrong[self.cost[wrong] < _DISTRUSTED]
+            if not len(wrong):
+                break
+            self.cost[wrong] = _DISTRUSTED
+            self.cycles = self._span()
+
+    def group_loops(self) -> Revisits:
+        """Learn the loops' noise from neighbouring loops, group them, and join the components."""
+        loops, measured = np.flatnonzero(self.loops), len(self._near()) >= _ENOUGH
+        e, f = neighbour_pairs(self.edges, loops, self.cycles.forest)
+        if len(e) >= _ENOUGH:
+            errors = self.cycles.between(e, f)
+            now = self.noise.variances(self.edges[e])
+            factor = lowest_mode(errors.ratios())
+            agree = (errors.ratios() <= AGREE_SIGMAS**2 * factor[:, None]).all(axis=0)
+            # Much more noise than usual is believed only if most loops show it.
+            common = 2 * len(np.union1d(e[agree], f[agree])) > len(loops)
+            if self.noise.is_credible(factor[:, None] * now) and (common or factor.max() < 16):
+                stated = self.noise.stated_variances(self.edges[e])
+                scale = factor * np.median(now / stated, axis=1)
+                self._rescale([LOOP] if measured else [ODOMETRY, NEAR, LOOP], scale)
+        revisits = find_revisits(self.cycles, loops, e, f)
+        root, leaders = self.cycles.forest.root, revisits.leader
+        gap = (self.edges.j - self.edges.i)[leaders]
+        self.cost[leaders] = 1e6 * (1 + 1 / revisits.size) + gap / self.count
+        if (root[self.edges.i[leaders]] != root[self.edges.j[leaders]]).any():
+            self.cycles = self._span()
+        return revisits
+
+    def choose(self, revisits: Revisits) -> tuple[np.ndarray, np.ndarray]:
+        """The edges to start from, and orientations that fit them."""
+        gate = self.config.gate
+        for _ in range(_REPAIRS):
+            chosen, world_R, noise = choose_revisits(self.cycles, revisits, self.noise, gate, self.rng)
+            accepted = np.append(chosen, False)[revisits.group]
+            near = self._near()
+            accepted[near] = self.cycles.against_tree(near).sigmas() <= gate
+            accepted |= self.cycles.forest.holds(len(self.edges)) & ~self.loops
+            swap = outvoted_by_loops(self.cycles, revisits, chosen, np.flatnonzero(accepted), noise)
+            if swap is None or self.cost[swap[0]] == _DISTRUSTED:
+                break
+            self.cost[swap[0]], self.cost[swap[1]] = _DISTRUSTED, 1e5
+            self.cycles = self._span()
+        self.noise = noise
+        return accepted, world_R
+
+    def settle(self, accepted: np.ndarray, world_R: np.ndarray) -> Reviewed:
+        """Solve, and test each edge against all the others, until the verdicts stand."""
+        edges, gate = self.edges, self.config.gate
+        own = edges[accepted]
+        if np.percentile(so3.squared_norm(own.rotation_residuals(world_R)), 90) > 0.5:
+            weights = 1 / self.noise.variances(own)[0]
+            world_R = chordal_start(Laplacian(self.count, own.i, own.j), own, weights)
+        rows = np.flatnonzero(self.loops | ~self.cycles.forest.holds(len(edges)))
+        step_variance, iterations = self.noise.step_variance(edges), 0
+        for rounds_left in (3, 2, 1, 0):
+            fit = Fit(edges, self.noise.variances(edges), accepted, world_R, self.config.cost)
+            world_R, iterations = fit.poses.R, iterations + fit.iterations
+            if not rounds_left or not len(rows):
+                break
+            errors = fit.errors(rows, self.rng)
+            allowance = self.noise.allowance(errors.path[0], step_variance)
+            # Drift alone admits no edge here: such loops have had their chance as revisits.
+            pinned = (errors.path[0] <= 2 * errors.own[0]) | ~self.loops[rows]
+            share = (reach(gate, np.where(accepted[rows], 10, 1)) / gate) ** 2
+            verdicts = accepted.copy()
+            verdicts[rows] = (errors.sigmas(share * allowance) <= gate) & (accepted[rows] | pinned)
+            cost = np.where(verdicts, 0, np.where(accepted, 1, np.inf))
+            verdicts |= Forest.spanning(self.count, edges.i, edges.j, cost).holds(len(edges))
+            if (verdicts == accepted).all():
+                break
+            accepted = verdicts
+        weights = np.zeros(len(edges))
+        weights[accepted] = fit.weights
+        return Reviewed(fit.poses, weights, self.noise, iterations)
