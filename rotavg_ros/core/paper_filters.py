@@ -12,10 +12,11 @@ from rotavg_ros.core.triangles import Triangles, sample_triangles
 _TRIANGLE_ROUNDS = 5
 _TREE_ROUNDS = 2
 _RANSAC_TREES = 24
-_FALL_OFF = 3
-_SHARPNESS = 4
-_INERTIA = 0.05
-_TINY = 1e-200
+_PATH_CYCLES = 20_000  # More cycles than this tell nothing new about a tree's edges.
+_FALL_OFF = 3  # An error of five allowances leaves less than a hundredth of the weight.
+_SHARPNESS = 4  # How steeply belief in an edge follows its record.
+_INERTIA = 0.05  # The say of an edge's own standing, beside that of its cycles.
+_TINY = 1e-200  # Gives an edge without votes the weight 1.
 
 
 def cycle_weights(
@@ -94,7 +95,8 @@ def _path_votes(
 ) -> np.ndarray:
     """Cut each cycle into a triangle floor(sqrt(size)) times; spread each side's vote along it."""
     draws = np.sqrt(cycles.size).astype(np.intp)
-    cycle = np.repeat(np.arange(len(draws)), draws)
+    chosen = rng.permutation(len(draws))[:_PATH_CYCLES]
+    cycle = np.repeat(chosen, draws[chosen])
     corners = cycles.vertices(cycle, _triples(cycles.size[cycle], rng))
     # Three corners cut the way through the tree in four. The closing edge joins the outer two.
     cuts = np.vstack([cycles.a[cycle], corners, cycles.b[cycle]])
@@ -112,7 +114,7 @@ def _path_votes(
         for values in (say * consistency[cycle], say, share)
     )
     # However many discredited cycles cross an edge, it keeps the weight that it had.
-    inertia = _INERTIA * crossing * (crossing > 0.5)
+    inertia = _INERTIA * crossing * (crossing > 0.5)  # Less is rounding error.
     return np.array([agreed + inertia * weights, said + inertia]) * (inertia > 0)
 
 

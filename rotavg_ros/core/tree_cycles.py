@@ -5,12 +5,7 @@ import numpy as np
 from rotavg_ros.core import so3
 from rotavg_ros.core.trees import Forest
 
-_ODOMETRY_LENGTH = 0.03  # Odometry is several times as precise as a match between two views.
-
-
-def allowance(epsilon: float, length: np.ndarray) -> np.ndarray:
-    """The error that a true cycle may have: epsilon for a triangle, and growing as sqrt(length)."""
-    return epsilon * np.sqrt(np.maximum(length / 3, 1))
+_ODOMETRY_LENGTH = 0.01  # A step of odometry is some ten times as precise as a match of two views.
 
 
 class TreeCycles:
@@ -37,8 +32,9 @@ class TreeCycles:
         return total[self.a] + total[self.b] - 2 * total[self._top]
 
     def allowance(self, epsilon: float, trust: np.ndarray) -> np.ndarray:
+        """A true cycle's largest error: epsilon for a triangle, growing as sqrt(length)."""
         lengths = np.where(trust >= 1, _ODOMETRY_LENGTH, 1.0)
-        return allowance(epsilon, self.along_tree(lengths) + lengths[self.edge])
+        return epsilon * np.sqrt(np.maximum((self.along_tree(lengths) + lengths[self.edge]) / 3, 1))
 
     def vertices(self, cycle: np.ndarray, place: np.ndarray) -> np.ndarray:
         """The vertex with the number `place` in each `cycle`."""
