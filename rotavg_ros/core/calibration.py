@@ -6,51 +6,54 @@ import numpy as np
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.edges import LOOP, ODOMETRY, Edges
-from rotavg_ros.core.joint import System
 from rotavg_ros.core.poses import Poses
 
-LOG = []
-P = dict(prior=0.005, t=0.0, mode='all')
-def exposure(edges: Edges) -> np.ndarray:
-    """The metres over which each edge has gathered drift; loops gather none."""
-    return np.sqrt(so3.squared_norm(edges.i_t_j)) * (edges.kinds != LOOP)
+# On level ground, loops can hardly see drift in pitch. A prior keeps what they miss near zero.
+_PRIOR_SIGMA = np.radians(0.003)  # per metre
+# Chi-squared at the 5% level, for the two axes that a drive usually shows. One revisit cannot
+# tell drift from an unlucky turn, so it must show far more.
+_SIGNIFICANT, _SIGNIFICANT_ALONE = 6.0, 25.0
+_SAME_REVISIT = 50  # keyframes between loops
+# Overlapping short edges share errors that their cycles cannot see, so a step is never taken to
+# be better than this.
+_BEST_STEP = np.radians(0.025)
 
 
 def corrected(edges: Edges, drift: np.ndarray | None) -> Edges:
+    """The edges with the drift taken out."""
     if drift is None:
         return edges
-    return replace(edges, i_R_j=so3.multiply(edges.i_R_j, so3.exp(-drift[:, None] * exposure(edges))))
+    turns = so3.exp(-drift[:, None] * _lengths(edges) * (edges.kinds != LOOP))
+    return replace(edges, i_R_j=so3.multiply(edges.i_R_j, turns))
 
 
-def drift_columns(poses, edges, size):
-    lengths = np.zeros(poses.size)
-    steps = edges.kinds == ODOMETRY
-    lengths[edges.j[steps]] = exposure(edges)[steps]
+def _lengths(edges: Edges) -> np.ndarray:
+    return np.sqrt(so3.squared_norm(edges.i_t_j))
+
+
+def drift_columns(poses: Poses, edges: Edges) -> np.ndarray:
+    """Each edge's world-frame turn per unit of drift, (m, 3, 3).
+
+    A near edge gets the sum of the steps that it spans, so only loops bear on the estimate.
+    """
+    lengths, steps = np.zeros(poses.size), edges.kinds == ODOMETRY
+    lengths[edges.j[steps]] = _lengths(edges)[steps]
     gathered = np.cumsum(so3.matrices(poses.R) * lengths[:, None, None], axis=0)
-    columns = np.zeros((len(edges), size, 3))
-    columns[:, :3] = (gathered[edges.j] - gathered[edges.i]) * (edges.kinds != LOOP)[:, None, None]
-    return columns
+    return (gathered[edges.j] - gathered[edges.i]) * (edges.kinds != LOOP)[:, None, None]
 
-class DriftFit:
-    """The three unknowns, with the poses eliminated (a Schur complement)."""
 
-    def __init__(self, system: System, columns: np.ndarray) -> None:
-        self._change, self._left = system.solve(system.whiten(columns))
-        flat = self._left.reshape(-1, 3)
-        self._information = flat.T @ flat
+def estimate_drift(
+    effects: np.ndarray, residuals: np.ndarray, edges: Edges, rotation_variances: np.ndarray
+) -> np.ndarray:
+    """The drift in rad/m, or zeros where it is not significant.
 
-    def estimate(self, left, drift):
-        H = self._information
-        g = self._left.reshape(-1, 3).T @ left.ravel() + H @ drift
-        pr = np.full(3, np.radians(P['prior']) ** 2)
-        if P['mode']=='ard':
-          for _ in range(20):
-            C = np.linalg.inv(H + np.diag(1/pr)); b = C @ g
-            pr = (P['nu']*np.radians(P['prior']) ** 2 + b*b + np.diag(C))/(P['nu']+1)
-        C = np.linalg.inv(H + np.diag(1/pr)); b = C @ g
-        bf = g @ b - np.linalg.slogdet(np.eye(3) + H * pr)[1]
-        LOG[:] = [np.degrees(b)*100, np.degrees(np.sqrt(np.diag(C)))*100, round(g@b,1), round(bf,1)]
-        return b * (g @ b > P['t'])
-
-    def adjust(self, change, left, step):
-        return change - (self._change @ step)[..., None], left - (self._left @ step)[..., None]
+    `effects` (k, 3) and `residuals` (k,) are whitened, with the poses already eliminated.
+    """
+    short, gaps = edges.kinds != LOOP, edges.j - edges.i
+    step_information = (gaps**2 / rotation_variances)[short].sum() / edges.j.max()
+    caution = max(1.0, _BEST_STEP**2 * step_information)
+    information, pull = effects.T @ effects / caution, effects.T @ residuals / caution
+    drift = np.linalg.solve(information + np.eye(3) / _PRIOR_SIGMA**2, pull)
+    ends = np.sort(edges.j[~short])
+    several = len(ends) and (np.diff(ends).max(initial=0) > _SAME_REVISIT)
+    return drift if drift @ pull > (_SIGNIFICANT if several else _SIGNIFICANT_ALONE) else 0 * drift

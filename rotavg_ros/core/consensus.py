@@ -13,7 +13,7 @@ from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.fit import Fit
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.revisits import Revisits
-from rotavg_ros.core.trees import Forest
+from rotavg_ros.core.trees import keep_connected
 
 _ROUNDS = 40
 _LEAST_DRIFT = 0.1
@@ -45,7 +45,7 @@ def choose_revisits(
     limit, world_R = reach(gate, size), cycles.poses.R
     for _ in range(_ROUNDS):
         failing = np.flatnonzero(chosen & (sigmas > limit))
-        passing = _not_by_chance(sigmas / limit, size, ~chosen & (strikes < 2))
+        passing = _not_by_chance(sigmas / limit, size, edges.metric[leaders], ~chosen & (strikes < 2))
         used = in_tree.copy()
         if len(failing):
             worst = failing[np.argsort(-(sigmas / limit / size**0.25)[failing], kind="stable")]
@@ -53,9 +53,9 @@ def choose_revisits(
             chosen[worst] = False
             strikes[worst] += 1
             # Leaving several out at once must not cut the graph.
-            cost = np.where(in_tree, 0, np.inf)
-            cost[leaders[chosen]], cost[leaders[worst]] = 0, 1
-            chosen |= Forest.spanning(count, edges.i, edges.j, cost).holds(len(edges))[leaders]
+            used[leaders[chosen]] = True
+            cost = np.where(np.isin(np.arange(len(edges)), leaders[worst]), 1, np.inf)
+            chosen = keep_connected(count, edges.i, edges.j, used, cost)[leaders]
         elif len(passing):
             merit = (np.log(size) - sigmas)[passing]
             chosen[passing[np.argsort(-merit, kind="stable")[: 1 + 2 * chosen.sum()]]] = True
@@ -74,19 +74,22 @@ def choose_revisits(
     return Consensus(verdict, world_R, noise)
 
 
-def _not_by_chance(excess: np.ndarray, size: np.ndarray, waiting: np.ndarray) -> np.ndarray:
+def _not_by_chance(
+    excess: np.ndarray, size: np.ndarray, metric: np.ndarray, waiting: np.ndarray
+) -> np.ndarray:
     """The waiting revisits that pass, less those that chance explains.
 
-    Among enough false loops some pass any test, but then still more just fail it. So a revisit
-    counts only if those of its size that fit as well outnumber those that fit half as well.
+    Among enough false loops some pass any test, but then still more just fail it. So revisits of
+    one size count only if those that fit as well outnumber those that fit half as well. A rotation
+    alone fits by chance so easily that a crowd of near misses discredits all of that size.
     """
-    band, passing = np.log2(size).astype(int), []
+    band, passing = 2 * np.log2(size).astype(int) + metric, [size[:0]]
     for level in np.unique(band[waiting & (excess <= 1)]):
-        rows = np.flatnonzero(waiting & (band == level))
-        rows = rows[np.argsort(excess[rows], kind="stable")]
-        inside = np.arange(1, len(rows) + 1)
-        just_outside = np.searchsorted(excess[rows], 2 * excess[rows], "right") - inside
-        clear = np.flatnonzero((excess[rows] <= 1) & (just_outside <= inside))
-        if len(clear):
-            passing.append(rows[: clear[-1] + 1])
-    return np.concatenate(passing) if passing else band[:0]
+        peers = np.sort(excess[band == level])
+        inside = np.searchsorted(peers, 1, "right")
+        if level % 2 == 0 and np.searchsorted(peers, 5) - inside > max(2, inside):
+            continue
+        better = np.arange(1, inside + 1)
+        clear = peers[:inside][np.searchsorted(peers, 2 * peers[:inside], "right") <= 2 * better]
+        passing.append(np.flatnonzero(waiting & (band == level) & (excess <= clear.max(initial=-1))))
+    return np.concatenate(passing)

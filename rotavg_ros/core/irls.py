@@ -26,7 +26,6 @@ def average_rotations(
     prior: np.ndarray,
     noise: np.ndarray | float,
     cost: str,
-    *,
     tolerance: float = 1e-5,
     limit: int = 50,
 ) -> Averaged:

@@ -41,19 +41,13 @@ class JointProblem:
         matrices += np.eye(6) * np.where(sigmas > 0, 1 / _RANGE, 1)[:, None, :]
         return np.linalg.inv(np.linalg.cholesky(matrices[:, :size, :size]))
 
-    def residuals(self, poses: Poses, edges: Edges) -> np.ndarray:
+    def residuals(self, poses: Poses) -> np.ndarray:
         """World-frame residuals at each edge's j, (m, size)."""
-        rotation = edges.rotation_residuals(poses.R)
-        return rotation.T if self.size == 3 else np.r_[rotation, edges.translation_residuals(poses)].T
+        rotation = self.edges.rotation_residuals(poses.R)
+        return np.r_[rotation, self.edges.translation_residuals(poses)][: self.size].T
 
-    def drift_columns(self, poses: Poses, exposure: np.ndarray) -> np.ndarray:
-        """How the residuals fall per unit of systematic drift, (m, size, 3)."""
-        columns = np.zeros((len(self.edges), self.size, 3))
-        columns[:, :3] = so3.matrices(poses.R[:, self.edges.j]) * exposure[:, None, None]
-        return columns
-
-    def linearize(self, poses: Poses, scale: np.ndarray, reuse: "System | None" = None) -> "System":
-        """The system at `poses`, with each edge's rotation and translation times `scale`, (2, m)."""
+    def linearize(self, poses: Poses, scale: np.ndarray, reuse: "System | None") -> "System":
+        """The system at `poses`, given the inverse sigmas of the edges, (2, m)."""
         edges, size, stated = self.edges, self.size, self._stated
         whitening = np.tile(np.eye(size), (len(edges), 1, 1))
         lever = so3.skew((poses.t[:, edges.j] - poses.t[:, edges.i]) * edges.metric)
@@ -66,8 +60,7 @@ class JointProblem:
             if size == 6:
                 local[:, 3:, :3] = body_R_world @ lever[stated] * self._at_i[stated, None, None]
             whitening[stated] = self._correlation @ local
-        scale = scale / np.sqrt(self.shape)
-        scale[1] *= np.where(edges.metric, 1, _UNMEASURED)
+        scale = np.array([scale[0], scale[1] * np.where(edges.metric, 1, _UNMEASURED)])
         whitening *= np.repeat(scale.T, 3, axis=1)[:, :size, None]
         blocks = np.stack([-whitening * self.free[edges.i, None, None], whitening], axis=1)
         if size == 6:
@@ -103,7 +96,7 @@ class System:
         self._factor = sparse_factor(normal.tocsr().T, "NATURAL", size)
 
     def whiten(self, residuals: np.ndarray) -> np.ndarray:
-        return np.einsum("mab,mb...->ma...", self._whitening, residuals)
+        return self._whitening @ residuals
 
     def solve(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For (m, size, k) residuals: the change of each pose, and the residuals that are left."""

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rotavg_ros.core import so3
-from rotavg_ros.core.edges import LOOP, NEAR, ODOMETRY, Edges
+from rotavg_ros.core.edges import LOOP, ODOMETRY, Edges
 
 # A good front-end, by kind of edge. Tests are never tighter than this; the data can widen them.
-_SIGMA_DEG = np.array([0.05, 0.05, 0.2])
-_SIGMA_PER_STEP = np.array([0.03, 0.03, 0.12])
-_SIGMA_AT_LEAST_M = np.array([0.002, 0.002, 0.04])
+_SIGMA_DEG = np.array([0.05, 0.08, 0.2])
+_SIGMA_PER_STEP = np.array([0.03, 0.05, 0.12])
+_SIGMA_AT_LEAST_M = np.array([0.002, 0.003, 0.04])
 _SYSTEMATIC_AFTER = 300  # edges; on longer paths, drift grows with length and not with its root
 _CHI3_MEDIAN = 0.79  # of a mean square over three axes
 
@@ -36,8 +36,7 @@ class Noise:
         return Noise(step, np.array([np.radians(_SIGMA_DEG), metres]) ** 2)
 
     def usual_variances(self, edges: Edges) -> np.ndarray:
-        kinds = edges.kinds
-        return self.usual.take(kinds, axis=1) * np.where(kinds == NEAR, edges.j - edges.i, 1)
+        return self.usual.take(edges.kinds, axis=1)
 
     def stated_variances(self, edges: Edges) -> np.ndarray:
         """What the sender says, unless that is more confident than a good front-end can be."""
@@ -85,9 +84,3 @@ def lowest_mode(ratios: np.ndarray) -> np.ndarray:
         if (inside == before).all() or not inside.any():
             break
     return scale
-
-
-def typical(ratios: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """The scale of (2, k) squares over variances, most of which are from true edges."""
-    translation = np.median(ratios[1, metric]) if metric.any() else _CHI3_MEDIAN
-    return np.array([np.median(ratios[0]), translation]) / _CHI3_MEDIAN

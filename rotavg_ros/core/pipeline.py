@@ -7,6 +7,7 @@ import numpy as np
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.edges import KINDS, Edges
 from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.paper import solve_as_in_paper
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.refinement import refine
 from rotavg_ros.core.review import review_drive
@@ -32,9 +33,8 @@ def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -
     count, rank, rng = len(order), np.argsort(order), np.random.default_rng(config.seed)
     edges = edges.between(rank[edges.i], rank[edges.j])
     triangles = view_triangles(count, edges, rng)
-    if config.method == "paper":
-        from rotavg_ros.core.paper import solve_as_in_paper
-
+    robust = config.method == "robust"
+    if not robust:
         start = None if warm is None else warm.take(order).R
         reviewed = solve_as_in_paper(count, edges, triangles is not None, start, config, rng)
     elif triangles is not None:
@@ -45,11 +45,11 @@ def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -
     accepted, drift = weights > 0, None
     variances, root = noise.variances(edges[accepted]), components(count, edges.i, edges.j)
     has_cycles = accepted.sum() > count - len(np.unique(root))
-    if config.method == "robust" and config.refine and triangles is None and has_cycles:
+    if robust and config.refine and triangles is None and has_cycles:
         poses, weights[accepted], variances, drift = refine(
             poses, edges[accepted], weights[accepted], noise, config, rng
         )
-    sigmas = _sigmas_by_kind(edges[accepted], variances)
+    sigmas = _sigmas_by_kind(edges[accepted], variances) if has_cycles and robust else {}
     poses = _chain_components(poses, root).take(rank)
     return Solution(poses, weights, noise, triangles is not None, iterations, drift, sigmas)
 

@@ -4,15 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.calibration import DriftFit, drift_columns
+from rotavg_ros.core.calibration import drift_columns, estimate_drift
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import KINDS, Edges
-from rotavg_ros.core.joint import JointProblem
+from rotavg_ros.core.edges import KINDS, LOOP, Edges
+from rotavg_ros.core.joint import JointProblem, System
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.poses import Poses
 
-P = dict(rounds=3, nu=10.0, probes=6, cauchy=3.0, t=4.0, reml=1, lo=0.02)
+_STEPS = 30
+_LEARNING_STEPS = 4
+_PROBES = 4
+_PRIOR_WEIGHT = 10.0  # in residuals
+_CAUCHY_SIGMAS = 3.0
+_STALE_TURN, _FINAL_TURN = 0.05, 3e-4  # rad
 
 
 class Refined(NamedTuple):
@@ -23,51 +27,83 @@ class Refined(NamedTuple):
 
 
 def refine(
-    poses: Poses, edges: Edges, weights: np.ndarray, noise: Noise, config: Config, rng: np.random.Generator
+    poses: Poses,
+    edges: Edges,
+    weights: np.ndarray,
+    noise: Noise,
+    config: Config,
+    rng: np.random.Generator,
 ) -> Refined:
+    """Gauss-Newton from `poses`. A factor is reused until the weights or the poses outgrow it."""
     problem = JointProblem(poses.size, edges, noise.usual_variances(edges))
-    classes = edges.kinds + len(KINDS) * (edges.given[0] > 0)
-    start = np.ones((2, 6))
-    tested = noise.variances(edges)
-    for c in np.unique(classes):
-        rows = classes == c
-        shape = np.median(problem.shape[:, rows], axis=1)
-        usual = np.median(noise.usual_variances(edges)[:, rows], axis=1)
-        gate = np.median(tested[:, rows], axis=1)
-        start[:, c] = np.clip(shape * noise.scale[:, c % 3], usual / 100 if c >= 3 else gate, gate) / shape
-    levels = start.copy()
-    drift = np.zeros(3)
-    robust = weights
-    on = False
-    for step in range(P['rounds'] + 6):
-        columns = drift_columns(poses, edges, problem.size)
-        scale = np.sqrt(robust / levels[:, classes])
-        if step <= P['rounds']:
-            system = problem.linearize(poses, scale)
-            fit = DriftFit(system, columns) if config.calibrate else None
-        else:
-            system = problem.linearize(poses, scale, reuse=system)
-        residual = system.whiten(problem.residuals(poses, edges) - columns @ drift)
-        change, left = system.solve(residual[..., None])
-        if fit is not None:
-            new = fit.estimate(left, drift)
-            change, left = fit.adjust(change, left, new - drift)
-            drift = new
-        poses = problem.moved(poses, change[..., 0])
-        if step < P['rounds']:
-            chi = (left[..., 0] ** 2).reshape(len(edges), -1, 3).sum(axis=2).T
-            probes = 2.0 * rng.integers(0, 2, (len(edges), problem.size, P['probes']), np.int8) - 1
-            free = (system.solve(probes)[1] ** 2).mean(axis=2).reshape(len(edges), -1, 3).sum(axis=2).T
-            if len(chi) == 2:
-                free[1] *= edges.metric
-            raw = chi / robust
-            for row in range(len(chi)):
-                total = np.bincount(classes, chi[row], 6) * levels[row] + P['nu'] * start[row]
-                new = total / (np.bincount(classes, free[row], 6) + P['nu'])
-                new = np.maximum(new, P['lo'] * start[row]) if P['reml'] else start[row]
-                raw[row] *= (levels[row] / new)[classes]
-                levels[row] = new
-            robust = 1 / (1 + raw.sum(axis=0) / (P['cauchy'] ** 2 * 3 * len(chi)))
-        elif np.abs(change[:, :3]).max() < 2e-4:
+    levels = _Levels(problem, noise)
+    calibrate = config.calibrate and problem.size == 6 and (edges.kinds == LOOP).any()
+    drift, reusable, learning, turned = np.zeros(3), None, True, 0.0
+    for step in range(_STEPS):
+        system = problem.linearize(poses, np.sqrt(weights / levels.variances), reusable)
+        sides = problem.residuals(poses)[..., None]
+        if calibrate:
+            columns = drift_columns(poses, edges)
+            sides = np.concatenate([sides, np.pad(columns, ((0, 0), (0, 3), (0, 0)))], axis=2)
+        # Solving for the drift's columns too eliminates the poses: a Schur complement.
+        changes, left = system.solve(system.whiten(sides))
+        if calibrate and reusable is None:
+            flat = left.reshape(-1, 4)
+            drift = estimate_drift(flat[:, 1:], flat[:, 0], edges, levels.variances[0])
+        mix = np.r_[1, -drift][: sides.shape[2]]
+        change = changes @ mix
+        poses, turn = problem.moved(poses, change), float(np.abs(change[:, :3]).max())
+        if not learning and turn < _FINAL_TURN:
             break
-    return Refined(poses, robust, problem.shape * levels[:, classes], drift if drift.any() else None)
+        turned = turn if reusable is None else turned + turn
+        reusable = None if learning or turned > _STALE_TURN else system
+        if learning:
+            weights, shift = levels.learn(system, left @ mix, weights, rng)
+            learning = shift > 1.5 and step + 1 < _LEARNING_STEPS
+    return Refined(poses, weights, levels.variances, drift if drift.any() else None)
+
+
+class _Levels:
+    """A factor on the variances of each kind of edge, with and without a given covariance."""
+
+    def __init__(self, problem: JointProblem, noise: Noise) -> None:
+        edges = problem.edges
+        self._metric, self._shape = edges.metric, problem.shape
+        self._class = edges.kinds + len(KINDS) * edges.given.any(axis=0)
+        self._start = np.ones((2, 2 * len(KINDS)))
+        usual, tested = noise.usual_variances(edges), noise.variances(edges)
+        for index in np.unique(self._class):
+            shape, least, most = (
+                np.median(variances[:, self._class == index], axis=1)
+                for variances in (problem.shape, usual / 100, tested)
+            )
+            self._start[:, index] = np.clip(shape, least, most) / shape if index >= 3 else most / shape
+        # Short cycles understate how odometry drifts, so its level may not fall far.
+        self._least = self._start * np.tile([0.25, 0.25, 0.025], 2)
+        self._levels = self._start.copy()
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self._shape * self._levels[:, self._class]
+
+    def learn(
+        self, system: System, left: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """Update the levels. Return Cauchy weights, and the largest factor by which a level moved.
+
+        A class's residuals are set against what unit noise leaves in them: variance components.
+        """
+        count, size = left.shape
+        probes = 2.0 * rng.integers(0, 2, (count, size, _PROBES), np.int8) - 1
+        found = (left**2).reshape(count, -1, 3).sum(axis=2).T
+        expected = (system.solve(probes)[1] ** 2).reshape(count, size // 3, -1).sum(axis=2).T / _PROBES
+        expected[1:] *= self._metric
+        before = self._levels.copy()
+        for row, levels in enumerate(self._levels[: size // 3]):
+            total = np.bincount(self._class, found[row], len(levels)) * levels
+            freedom = np.bincount(self._class, expected[row], len(levels))
+            estimate = (total + _PRIOR_WEIGHT * self._start[row]) / (freedom + _PRIOR_WEIGHT)
+            levels[:] = np.maximum(estimate, self._least[row])
+        moved = before / self._levels
+        squared = (found * moved[: size // 3, self._class]).sum(axis=0) / (size * weights)
+        return 1 / (1 + squared / _CAUCHY_SIGMAS**2), float(np.maximum(moved, 1 / moved).max())

@@ -16,7 +16,7 @@ from rotavg_ros.core.noise import Noise, lowest_mode
 from rotavg_ros.core.outvoting import outvoted_by_loops, outvoted_by_near_edges
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, find_revisits, neighbour_pairs
-from rotavg_ros.core.trees import Forest
+from rotavg_ros.core.trees import Forest, keep_connected
 
 _ENOUGH = 5  # cycles, to estimate a noise level from
 _REPAIRS = 12
@@ -137,8 +137,7 @@ class _Review:
             share = (reach(gate, np.where(accepted[rows], 10, 1)) / gate) ** 2
             verdicts = accepted.copy()
             verdicts[rows] = (errors.sigmas(share * allowance) <= gate) & (accepted[rows] | pinned)
-            cost = np.where(verdicts, 0, np.where(accepted, 1, np.inf))
-            verdicts |= Forest.spanning(self.count, edges.i, edges.j, cost).holds(len(edges))
+            verdicts = keep_connected(self.count, edges.i, edges.j, verdicts, np.where(accepted, 1, np.inf))
             if (verdicts == accepted).all():
                 break
             accepted = verdicts

@@ -100,3 +100,13 @@ class Forest:
         for jump in self._jumps[:-1]:
             total = total + np.bincount(jump, total, count)
         return total * (self.edge >= 0)
+
+
+def keep_connected(
+    count: int, i: np.ndarray, j: np.ndarray, kept: np.ndarray, cost: np.ndarray
+) -> np.ndarray:
+    """The mask `kept`, plus the cheapest other edges that rejoin what it would cut apart."""
+    root = components(count, i[kept], j[kept])
+    if (root[i] == root[j])[np.isfinite(cost)].all():
+        return kept
+    return kept | Forest.spanning(count, i, j, np.where(kept, -1.0, cost)).holds(len(i))

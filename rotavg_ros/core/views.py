@@ -1,7 +1,5 @@
 """Orientations of an unordered view graph, where triangles are many and no edge is odometry."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from rotavg_ros.core import so3
@@ -9,12 +7,16 @@ from rotavg_ros.core.config import Config
 from rotavg_ros.core.edges import Edges
 from rotavg_ros.core.irls import average_rotations
 from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.losses import irls_weights
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.review import Reviewed
-from rotavg_ros.core.trees import Forest
+from rotavg_ros.core.trees import Forest, keep_connected
 from rotavg_ros.core.triangles import Triangles, edge_errors, sample_triangles
+
+_EXACT = 1e-5  # rad; smaller errors are rounding
+_CANDIDATES = 64
+_REJECTED_BELOW = 0.01
+_UNTESTED = np.radians(20)  # the error assumed for an edge in no triangle
 
 
 def view_triangles(count: int, edges: Edges, rng: np.random.Generator) -> Triangles | None:
@@ -27,18 +29,59 @@ def view_triangles(count: int, edges: Edges, rng: np.random.Generator) -> Triang
 
 
 def review_views(count: int, edges: Edges, triangles: Triangles, config: Config) -> Reviewed:
+    """Weigh by triangles, average from the most trusted tree, and end with a redescending pass."""
     errors = edge_errors(triangles, len(edges))
-    level = max(float(np.nanpercentile(errors, 25)), 1e-6)
-    errors = np.nan_to_num(errors, nan=max(np.radians(20), 4 * level))
-    forest = Forest.spanning(count, edges.i, edges.j, errors)
-    world_R = forest.compose(edges.i_R_j).R
-    stated = Noise.prior(edges).usual[0, 0] if not edges.given.any() else None
-    prior = np.ones(len(edges))
+    level = max(float(np.nanpercentile(errors, 25)), _EXACT)
+    errors = np.nan_to_num(errors, nan=max(_UNTESTED, 4 * level))
+    start = Forest.spanning(count, edges.i, edges.j, errors).compose(edges.i_R_j).R
     laplacian = Laplacian(count, edges.i, edges.j, unordered=True)
-    trust = irls_weights("geman_mcclure", errors, level, 1)
-    first = average_rotations(laplacian, edges, world_R, prior * trust, level/2, config.cost, tolerance=level / 50, limit=10)
-    x = np.sqrt(so3.squared_norm(edges.rotation_residuals(first.world_R)))
-    sigma = max(np.median(x[errors<4*level]) / 1.54, 1e-6)
-    last = average_rotations(laplacian, edges, first.world_R, prior, sigma*1.5, "geman_mcclure", tolerance=sigma / 200, limit=20)
-    weights = last.weights * (last.weights > 0.01)
-    return Reviewed(Poses(last.world_R, np.zeros((3, count))), weights, Noise.prior(edges), first.iterations + last.iterations)
+    trust, stated = level / (errors + level), _stated_weights(edges)
+    first = average_rotations(
+        laplacian, edges, start, stated * trust, level / 4, config.cost, level / 30, limit=4
+    )
+    angles = _angles(edges, first.world_R)
+    start = _reseat(edges, first.world_R, angles, 2 * level)
+    # Gaussian noise has its median at twice its first decile. Heavier tails want a narrower cost.
+    decile, median = np.percentile(angles[angles <= max(5 * level, angles.min())], [10, 50])
+    width = level * np.clip(3.5 * decile / max(median, _EXACT), 0.9, 2)
+    last = average_rotations(
+        laplacian, edges, start, stated * trust**0.5, width / 3, "geman_mcclure", level / 100, limit=8
+    )
+    kept = keep_connected(count, edges.i, edges.j, last.weights > _REJECTED_BELOW, 1 - last.weights)
+    noise = Noise(1.0, np.full((2, 3), (max(median, _EXACT) / 1.54) ** 2))
+    poses = Poses(last.world_R, np.zeros((3, count)))
+    return Reviewed(poses, last.weights * kept, noise, first.iterations + last.iterations)
+
+
+def _angles(edges: Edges, world_R: np.ndarray) -> np.ndarray:
+    return np.sqrt(so3.squared_norm(edges.rotation_residuals(world_R)))
+
+
+def _stated_weights(edges: Edges) -> np.ndarray | float:
+    given = edges.given[0]
+    if not given.any():
+        return 1.0
+    median = np.median(given[given > 0])
+    return np.clip(median / np.where(given > 0, given, median), 1e-4, 1e4)
+
+
+def _reseat(edges: Edges, world_R: np.ndarray, angles: np.ndarray, width: float) -> np.ndarray:
+    """Move each camera that most of its edges dispute to where the most of them agree.
+
+    IRLS only slides downhill, so it leaves such a camera in whichever cluster was nearest.
+    """
+    count, world_R = world_R.shape[1], world_R.copy()
+    ends = np.r_[edges.i, edges.j]
+    degree = np.bincount(ends, minlength=count)
+    by_camera, stop = np.argsort(ends, kind="stable"), np.cumsum(degree)
+    others, other_R_own = np.r_[edges.j, edges.i], np.c_[so3.conjugate(edges.i_R_j), edges.i_R_j]
+    doubtful = np.flatnonzero(2 * np.bincount(ends, np.tile(angles > width, 2), count) > degree)
+    for camera in doubtful[np.argsort(-degree[doubtful], kind="stable")]:
+        rows = by_camera[stop[camera] - degree[camera] : stop[camera]]
+        votes = so3.multiply(world_R[:, others[rows]], other_R_own[:, rows])
+        seats = np.c_[world_R[:, camera], votes[:, :: 1 + len(rows) // _CANDIDATES]]
+        squared_chords = 4 * (1 - (seats.T @ votes) ** 2)
+        # The log-likelihood of heavy-tailed true edges over a flat floor of false ones.
+        support = np.log1p(100 / (1 + squared_chords / width**2) ** 1.5).sum(axis=1)
+        world_R[:, camera] = seats[:, support.argmax()]
+    return world_R
