@@ -31,14 +31,19 @@ def _lengths(edges: Edges) -> np.ndarray:
     return np.sqrt(so3.squared_norm(edges.i_t_j))
 
 
+def turn_per_drift(poses: Poses, edges: Edges) -> np.ndarray:
+    """The world-frame turn that a unit of drift adds on the step to each keyframe, (n, 3, 3)."""
+    lengths, steps = np.zeros(poses.size), edges.kinds == ODOMETRY
+    lengths[edges.j[steps]] = _lengths(edges)[steps]
+    return so3.matrices(poses.R) * lengths[:, None, None]
+
+
 def drift_columns(poses: Poses, edges: Edges) -> np.ndarray:
     """Each edge's world-frame turn per unit of drift, (m, 3, 3).
 
     A near edge gets the sum of the steps that it spans, so only loops bear on the estimate.
     """
-    lengths, steps = np.zeros(poses.size), edges.kinds == ODOMETRY
-    lengths[edges.j[steps]] = _lengths(edges)[steps]
-    gathered = np.cumsum(so3.matrices(poses.R) * lengths[:, None, None], axis=0)
+    gathered = np.cumsum(turn_per_drift(poses, edges), axis=0)
     return (gathered[edges.j] - gathered[edges.i]) * (edges.kinds != LOOP)[:, None, None]
 
 
@@ -53,7 +58,12 @@ def estimate_drift(
     step_information = (gaps**2 / rotation_variances)[short].sum() / edges.j.max()
     caution = max(1.0, _BEST_STEP**2 * step_information)
     information, pull = effects.T @ effects / caution, effects.T @ residuals / caution
-    drift = np.linalg.solve(information + np.eye(3) / _PRIOR_SIGMA**2, pull)
+    strength, axes = np.linalg.eigh(information)
+    along, prior = axes.T @ pull, np.full(3, _PRIOR_SIGMA**2)
+    # Along axes that the loops see well, a drift far beyond the prior is taken at its word.
+    seen = strength * prior > 0.5
+    prior[seen] = np.maximum(prior[seen], (along[seen] / strength[seen] / 4) ** 2)
+    drift = axes @ (along / (strength + 1 / prior))
     ends = np.sort(edges.j[~short])
     several = len(ends) and (np.diff(ends).max(initial=0) > _SAME_REVISIT)
     return drift if drift @ pull > (_SIGNIFICANT if several else _SIGNIFICANT_ALONE) else 0 * drift

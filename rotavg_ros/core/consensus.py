@@ -17,10 +17,12 @@ from rotavg_ros.core.trees import keep_connected
 
 _ROUNDS = 40
 _LEAST_DRIFT = 0.1
+_STRAINED = 10  # times the variance that the well-fitting revisits needed
 
 
 class Consensus(NamedTuple):
     chosen: np.ndarray  # per revisit
+    strained: np.ndarray  # chosen, but with far more drift than the others needed
     world_R: np.ndarray
     noise: Noise
 
@@ -38,14 +40,20 @@ def choose_revisits(
     in_tree = cycles.forest.holds(len(edges))
     errors = cycles.against_tree(revisits.leader)
     sigmas = errors.sigmas(noise.allowance(errors.path[0], step_variance))
+    band = 2 * np.log2(revisits.size).astype(int) + edges.metric[revisits.leader]
+    limit = reach(gate, revisits.size)
+    # Where most rotation-only revisits of a size are plainly false, that size is no credential.
+    wrong = np.bincount(band, sigmas > limit)
+    limit[(band % 2 == 0) & ((wrong >= 3) & (2 * wrong > np.bincount(band)))[band]] = reach(gate, 1)
     rows = np.flatnonzero(sigmas <= 3 * gate)
+    band, limit, best = band[rows], limit[rows], np.full(len(rows), np.inf)
     leaders, size, sigmas = revisits.leader[rows], revisits.size[rows], sigmas[rows]
     chosen, strikes = in_tree[leaders], np.zeros(len(rows), int)
     in_tree[leaders] = False
-    limit, world_R = reach(gate, size), cycles.poses.R
+    world_R = cycles.poses.R
     for _ in range(_ROUNDS):
         failing = np.flatnonzero(chosen & (sigmas > limit))
-        passing = _not_by_chance(sigmas / limit, size, edges.metric[leaders], ~chosen & (strikes < 2))
+        passing = _not_by_chance(sigmas / limit, band, ~chosen & (strikes < 2))
         used = in_tree.copy()
         if len(failing):
             worst = failing[np.argsort(-(sigmas / limit / size**0.25)[failing], kind="stable")]
@@ -61,33 +69,34 @@ def choose_revisits(
             chosen[passing[np.argsort(-merit, kind="stable")[: 1 + 2 * chosen.sum()]]] = True
         else:
             break
+        best = np.where(chosen, np.minimum(best, sigmas**2 * noise.drift), np.inf)
         used[leaders[chosen]] = True
         fit = Fit(edges, variances, used, world_R, "l2")
         errors, world_R = fit.errors(leaders, rng), fit.poses.R
         unit = replace(noise, drift=1.0).allowance(errors.path[0], step_variance)
-        seen = errors.ratios(unit).max(axis=0)[chosen & errors.squared.any(axis=0)]
+        # A false revisit makes true ones look bad too, so each is judged at its best.
+        seen = np.minimum(best, errors.ratios(unit).max(axis=0))[chosen & errors.squared.any(axis=0)]
         drift = (1 + len(seen) * np.median(seen)) / (1 + len(seen)) if len(seen) else 1.0
         noise = replace(noise, drift=max(float(drift), _LEAST_DRIFT))
         sigmas = errors.sigmas(noise.drift * unit)
-    verdict = np.zeros(len(revisits.size), bool)
-    verdict[rows[chosen]] = True
-    return Consensus(verdict, world_R, noise)
+    verdicts = np.zeros((2, len(revisits.size)), bool)
+    calm = np.median(best[chosen & (best < 1)]) if (chosen & (best < 1)).any() else np.inf
+    verdicts[:, rows] = chosen, chosen & (best > max(_STRAINED * calm, 2))
+    return Consensus(verdicts[0], verdicts[1], world_R, noise)
 
 
-def _not_by_chance(
-    excess: np.ndarray, size: np.ndarray, metric: np.ndarray, waiting: np.ndarray
-) -> np.ndarray:
+def _not_by_chance(excess: np.ndarray, band: np.ndarray, waiting: np.ndarray) -> np.ndarray:
     """The waiting revisits that pass, less those that chance explains.
 
     Among enough false loops some pass any test, but then still more just fail it. So revisits of
     one size count only if those that fit as well outnumber those that fit half as well. A rotation
     alone fits by chance so easily that a crowd of near misses discredits all of that size.
     """
-    band, passing = 2 * np.log2(size).astype(int) + metric, [size[:0]]
+    passing = [band[:0]]
     for level in np.unique(band[waiting & (excess <= 1)]):
         peers = np.sort(excess[band == level])
         inside = np.searchsorted(peers, 1, "right")
-        if level % 2 == 0 and np.searchsorted(peers, 5) - inside > max(2, inside):
+        if level in (0, 2) and np.searchsorted(peers, 5) - inside > max(2, inside):
             continue
         better = np.arange(1, inside + 1)
         clear = peers[:inside][np.searchsorted(peers, 2 * peers[:inside], "right") <= 2 * better]

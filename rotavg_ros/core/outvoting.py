@@ -1,11 +1,15 @@
 """Find edges of the spanning tree that the edges across them outvote."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.spatial import cKDTree
 
 from rotavg_ros.core import so3
+from rotavg_ros.core.consensus import Consensus
 from rotavg_ros.core.cycles import Cycles
-from rotavg_ros.core.edges import LOOP
-from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.edges import LOOP, Edges
+from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, neighbour_pairs
 
 _LONG_RUN = 25  # loops; a revisit this long is believed on its own
@@ -31,67 +35,92 @@ def outvoted_by_near_edges(cycles: Cycles, near: np.ndarray, gate: float) -> np.
 
 
 def outvoted_by_loops(
-    cycles: Cycles, revisits: Revisits, chosen: np.ndarray, vouching: np.ndarray, noise: Noise
+    cycles: Cycles, revisits: Revisits, consensus: Consensus, accepted: np.ndarray
 ) -> tuple[int, int] | None:
-    """A tree edge that rejected revisits agree against, and the loop to take its place.
+    """A tree edge that rejected or strained revisits agree against, and a loop to take its place.
 
-    Only an edge that no accepted cycle (through the `vouching` edges) runs over can be to blame.
+    Only an edge that no well-fitting cycle runs over can be to blame.
     """
-    edges, forest = cycles.edges, cycles.forest
-    leaders, size = revisits.leader[~chosen], revisits.size[~chosen]
-    if not len(leaders):
+    edges, forest, noise = cycles.edges, cycles.forest, consensus.noise
+    dissenting = ~consensus.chosen | consensus.strained
+    groups = np.flatnonzero(dissenting)
+    if not len(groups):
         return None
+    leaders, size = revisits.leader[groups], revisits.size[groups]
 
-    def crossings(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return forest.crossings(edges.i[rows], edges.j[rows], weights)
+    def crossings(rows: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        counted = np.ones(len(rows)) if weights is None else weights
+        return forest.crossings(edges.i[rows], edges.j[rows], counted).round()
 
-    vouching = vouching[~forest.holds(len(edges))[vouching]]
-    suspect = (crossings(vouching, np.ones(len(vouching))) < 0.5) & (forest.edge >= 0)
+    vouching = accepted & ~np.isin(revisits.group, groups) & ~forest.holds(len(edges))
+    suspect = (crossings(np.flatnonzero(vouching)) == 0) & (forest.edge >= 0)
     dissent, step_variance = crossings(leaders, size), noise.step_variance(edges)
     for first in np.argsort(-size, kind="stable")[:_TRIES]:
-        leader = leaders[first]
-        on_path = suspect & (crossings(leaders[[first]], np.ones(1)) > 0.5)
+        on_path = suspect & (crossings(leaders[[first]]) > 0)
         if not on_path.any():
             continue
-        errors = cycles.between(np.full(len(leaders), leader), leaders)
-        allies = errors.sigmas(noise.allowance(errors.path[0], step_variance)) <= AGREE_SIGMAS
-        members = np.flatnonzero(np.isin(revisits.group, revisits.group[leaders[allies]]))
-        votes = crossings(members, np.ones(len(members))) * on_path
-        vertices = np.flatnonzero(votes > votes.max() - 0.5)
-        vertex, pinned = _most_to_blame(cycles, leader, vertices, noise)
+        errors = cycles.between(np.full(len(leaders), leaders[first]), leaders)
+        allowance = replace(noise, drift=1.0).allowance(errors.path[0], step_variance)
+        allies = errors.sigmas(allowance) <= AGREE_SIGMAS
+        members = np.flatnonzero(np.isin(revisits.group, groups[allies]))
+        votes = crossings(members) * on_path
+        if votes.max() < 2:
+            continue
+        witness, reference = _closest(edges, members, np.flatnonzero(vouching))
+        suspects = np.flatnonzero(votes == votes.max())
+        vertex, mismatch = _most_to_blame(cycles, witness, reference, suspects)
         blamed = int(forest.edge[vertex])
-        places = crossings(leaders[allies], np.ones(allies.sum()))[vertex]
         if edges.kinds[blamed] == LOOP:
             wins = votes[vertex] > revisits.size[revisits.group[blamed]]
         else:
             # Two false revisits can share a rotation by chance, but hardly a whole pose.
-            enough = 2 if edges.metric[leader] else 4
-            witnessed = places >= enough or votes[vertex] >= _LONG_RUN or pinned
-            wins = witnessed and votes[vertex] >= max(3, dissent[vertex] / 4)
+            enough = 2 if edges.metric[witness] else 4
+            many = crossings(leaders[allies])[vertex] >= enough or votes[vertex] >= _LONG_RUN
+            if consensus.strained[groups[first]]:
+                many &= mismatch < 0.15
+            wins = (many or mismatch < 0.02) and votes[vertex] >= max(3, dissent[vertex] / 4)
         if wins:
-            return blamed, int(leader)
+            return blamed, int(leaders[first])
     return None
 
 
-def _most_to_blame(
-    cycles: Cycles, loop: int, vertices: np.ndarray, noise: Noise
-) -> tuple[int, bool]:
-    """Of the vertices' tree edges, the likeliest to be wrong, and whether geometry pins it down.
+def _closest(edges: Edges, members: np.ndarray, vouching: np.ndarray) -> tuple[int, int | None]:
+    """The dissenting loop and the accepted one with the shortest cycle, if that is worth having."""
+    shortest = int(members[(edges.j - edges.i)[members].argmin()])
+    if len(vouching := vouching[edges.kinds[vouching] == LOOP]):
+        points = np.c_[edges.i, edges.j]
+        lengths, nearest = cKDTree(points[vouching]).query(points[members], p=1)
+        if lengths.min() < edges.j[shortest] - edges.i[shortest]:
+            return int(members[lengths.argmin()]), int(vouching[nearest[lengths.argmin()]])
+    return shortest, None
 
-    A wrong rotation swings what follows about that edge, so the loop's correction leaves that
-    edge's position in place.
+
+def _most_to_blame(
+    cycles: Cycles, witness: int, reference: int | None, vertices: np.ndarray
+) -> tuple[int, float]:
+    """Of the vertices' tree edges, the likeliest to be wrong, and the share it leaves unexplained.
+
+    A wrong rotation swings what follows about that edge, so the correction leaves that edge's
+    position in place.
     """
     edges, forest = cycles.edges, cycles.forest
-    joins = vertices[edges.kinds[forest.edge[vertices]] == LOOP]
-    if len(joins):
-        return int(joins[0]), False
-    if not edges.metric[loop]:
-        return int(vertices[so3.angle(edges.i_R_j[:, forest.edge[vertices]]).argmax()]), False
-    correction, at = cycles.corrections.take(np.array([loop])), cycles.poses.t[:, vertices]
-    moved = so3.squared_norm(correction.apply(at) - at)
-    # A translation that jumps shows as a step that is unlike the one before it.
-    steps = edges.i_t_j[:, forest.edge[vertices]]
-    jump = so3.squared_norm(steps - edges.i_t_j[:, forest.edge[forest.parent[vertices]]])
-    best = int((np.sqrt(moved) - np.sqrt(jump)).argmin())
-    swung = so3.angle(correction.R)[0] > np.radians(10)
-    return int(vertices[best]), bool(swung and moved[best] < (2 * noise.step) ** 2)
+    rows = forest.edge[vertices]
+    if (edges.kinds[rows] == LOOP).any():
+        return int(vertices[edges.kinds[rows].argmax()]), 1.0
+    asked = cycles.corrections.take(np.array([witness]))
+    granted = Poses.identity(1) if reference is None else cycles.corrections.take(np.array([reference]))
+    if not edges.metric[witness]:
+        return int(vertices[so3.angle(edges.i_R_j[:, rows]).argmax()]), 1.0
+    at = cycles.poses.t[:, vertices]
+    # Corrections move the loop's later side. On its earlier side, the inverse ones apply.
+    earlier = np.abs(vertices - edges.i[witness]) < np.abs(vertices - edges.j[witness])
+    moved = np.where(
+        earlier,
+        granted.inverse().apply(at) - asked.inverse().apply(at),
+        asked.apply(at) - granted.apply(at),
+    )
+    left = np.sqrt(so3.squared_norm(moved))
+    # Set against how far the correction moves a typical place on the way.
+    way = cycles.poses.t[:, edges.i[witness] : edges.j[witness] + 1]
+    typical = np.sqrt(so3.squared_norm(asked.apply(way) - granted.apply(way)).mean())
+    return int(vertices[left.argmin()]), float(left.min() / max(typical, 1e-12))

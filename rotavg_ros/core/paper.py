@@ -55,4 +55,4 @@ def solve_as_in_paper(
     # Whatever hangs off the cycles follows by composition.
     world_R, used = forest.compose(i_R_j).R, edges[weights > 0]
     poses = place_positions(Laplacian(count, used.i, used.j), used, world_R, weights[weights > 0])
-    return Reviewed(poses, weights, Noise.prior(edges), iterations)
+    return Reviewed(poses, weights, Noise.prior(edges), iterations, edges)

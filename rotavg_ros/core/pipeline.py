@@ -41,7 +41,7 @@ def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -
         reviewed = review_views(count, edges, triangles, config)
     else:
         reviewed = review_drive(count, edges, config, rng)
-    poses, weights, noise, iterations = reviewed
+    poses, weights, noise, iterations, edges, glitches = reviewed
     accepted, drift = weights > 0, None
     variances, root = noise.variances(edges[accepted]), components(count, edges.i, edges.j)
     has_cycles = accepted.sum() > count - len(np.unique(root))
@@ -50,6 +50,7 @@ def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -
             poses, edges[accepted], weights[accepted], noise, config, rng
         )
     sigmas = _sigmas_by_kind(edges[accepted], variances) if has_cycles and robust else {}
+    weights[glitches] = 0
     poses = _chain_components(poses, root).take(rank)
     return Solution(poses, weights, noise, triangles is not None, iterations, drift, sigmas)
 

@@ -16,7 +16,7 @@ _LEARNING_STEPS = 4
 _PROBES = 4
 _PRIOR_WEIGHT = 10.0  # in residuals
 _CAUCHY_SIGMAS = 3.0
-_STALE_TURN, _FINAL_TURN = 0.05, 3e-4  # rad
+_LONGEST_TURN, _STALE_TURN, _FINAL_TURN = 0.5, 0.02, 3e-4  # rad
 
 
 class Refined(NamedTuple):
@@ -38,7 +38,7 @@ def refine(
     problem = JointProblem(poses.size, edges, noise.usual_variances(edges))
     levels = _Levels(problem, noise)
     calibrate = config.calibrate and problem.size == 6 and (edges.kinds == LOOP).any()
-    drift, reusable, learning, turned = np.zeros(3), None, True, 0.0
+    drift, reusable, learning, last_turn = np.zeros(3), None, True, np.inf
     for step in range(_STEPS):
         system = problem.linearize(poses, np.sqrt(weights / levels.variances), reusable)
         sides = problem.residuals(poses)[..., None]
@@ -52,11 +52,14 @@ def refine(
             drift = estimate_drift(flat[:, 1:], flat[:, 0], edges, levels.variances[0])
         mix = np.r_[1, -drift][: sides.shape[2]]
         change = changes @ mix
-        poses, turn = problem.moved(poses, change), float(np.abs(change[:, :3]).max())
+        turn = float(np.abs(change[:, :3]).max())
+        if reusable is not None and turn > last_turn / 2:
+            reusable = None  # The old factor has stopped converging.
+            continue
+        poses, last_turn = problem.moved(poses, change * min(1, _LONGEST_TURN / (turn + 1e-30))), turn
         if not learning and turn < _FINAL_TURN:
             break
-        turned = turn if reusable is None else turned + turn
-        reusable = None if learning or turned > _STALE_TURN else system
+        reusable = None if learning or turn > _STALE_TURN else system
         if learning:
             weights, shift = levels.learn(system, left @ mix, weights, rng)
             learning = shift > 1.5 and step + 1 < _LEARNING_STEPS

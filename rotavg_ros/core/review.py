@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core import so3
+from rotavg_ros.core.calibration import corrected
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.consensus import choose_revisits, reach
+from rotavg_ros.core.consensus import Consensus, choose_revisits, reach
 from rotavg_ros.core.cycles import Cycles
+from rotavg_ros.core.drift_search import search_drift
 from rotavg_ros.core.edges import LOOP, NEAR, ODOMETRY, Edges
 from rotavg_ros.core.fit import Fit
+from rotavg_ros.core.glitches import find_glitches
 from rotavg_ros.core.irls import chordal_start
 from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.noise import Noise, lowest_mode
@@ -28,6 +31,8 @@ class Reviewed(NamedTuple):
     weights: np.ndarray  # zero for a rejected edge
     noise: Noise
     iterations: int
+    edges: Edges  # as measured, but with a guess in place of each of the `glitches`
+    glitches: np.ndarray = np.empty(0, np.intp)
 
 
 def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Generator) -> Reviewed:
@@ -48,6 +53,7 @@ class _Review:
         self.cost = edges.j - edges.i + 0.5 * ~edges.metric + 0.4 * variance / variance.max()
         self.cost[self.loops] = np.inf
         self.cycles = self._span()
+        self._mended, self.glitches = edges, np.empty(0, np.intp)
 
     def _span(self) -> Cycles:
         forest = Forest.spanning(self.count, self.edges.i, self.edges.j, self.cost)
@@ -92,6 +98,11 @@ class _Review:
                 scale = factor * np.median(now / stated, axis=1)
                 self._rescale([LOOP] if measured else [ODOMETRY, NEAR, LOOP], scale)
         revisits = find_revisits(self.cycles, loops, e, f)
+        self.glitches, self.edges = find_glitches(self.cycles, revisits, (e, f), self.noise)
+        if len(self.glitches):
+            self._mended = self.edges
+            self.cycles = self._span()
+            revisits = find_revisits(self.cycles, loops, e, f)
         root, leaders = self.cycles.forest.root, revisits.leader
         gap = (self.edges.j - self.edges.i)[leaders]
         self.cost[leaders] = 1e6 * (1 + 1 / revisits.size) + gap / self.count
@@ -101,20 +112,32 @@ class _Review:
 
     def choose(self, revisits: Revisits) -> tuple[np.ndarray, np.ndarray]:
         """The edges to start from, and orientations that fit them."""
-        gate = self.config.gate
+        consensus = self._consensus(revisits)
+        calm = consensus.chosen & ~consensus.strained
+        calibrate = self.config.refine and self.config.calibrate
+        if calibrate and (drift := search_drift(self.cycles, revisits, calm, self.noise)) is not None:
+            self.edges = corrected(self.edges, drift)
+            self.cycles = self._span()
+            consensus = self._consensus(revisits)
         for _ in range(_REPAIRS):
-            chosen, world_R, noise = choose_revisits(self.cycles, revisits, self.noise, gate, self.rng)
-            accepted = np.append(chosen, False)[revisits.group]
-            near = self._near()
-            accepted[near] = self.cycles.against_tree(near).sigmas() <= gate
-            accepted |= self.cycles.forest.holds(len(self.edges)) & ~self.loops
-            swap = outvoted_by_loops(self.cycles, revisits, chosen, np.flatnonzero(accepted), noise)
+            swap = outvoted_by_loops(self.cycles, revisits, consensus, self._start(revisits, consensus))
             if swap is None or self.cost[swap[0]] == _DISTRUSTED:
                 break
             self.cost[swap[0]], self.cost[swap[1]] = _DISTRUSTED, 1e5
             self.cycles = self._span()
-        self.noise = noise
-        return accepted, world_R
+            consensus = self._consensus(revisits)
+        self.noise = consensus.noise
+        return self._start(revisits, consensus), consensus.world_R
+
+    def _consensus(self, revisits: Revisits) -> Consensus:
+        return choose_revisits(self.cycles, revisits, self.noise, self.config.gate, self.rng)
+
+    def _start(self, revisits: Revisits, consensus: Consensus) -> np.ndarray:
+        """The tree, the near edges that agree with it, and every loop of the chosen revisits."""
+        accepted, near = np.append(consensus.chosen, False)[revisits.group], self._near()
+        accepted[near] = self.cycles.against_tree(near).sigmas() <= self.config.gate
+        accepted |= self.cycles.forest.holds(len(self.edges)) & ~self.loops
+        return accepted
 
     def settle(self, accepted: np.ndarray, world_R: np.ndarray) -> Reviewed:
         """Solve, and test each edge against all the others, until the verdicts stand."""
@@ -132,15 +155,17 @@ class _Review:
                 break
             errors = fit.errors(rows, self.rng)
             allowance = self.noise.allowance(errors.path[0], step_variance)
-            # Drift alone admits no edge here: such loops have had their chance as revisits.
-            pinned = (errors.path[0] <= 2 * errors.own[0]) | ~self.loops[rows]
             share = (reach(gate, np.where(accepted[rows], 10, 1)) / gate) ** 2
+            sigmas = errors.sigmas(share * allowance)
+            # Drift alone admits no loop here: those have had their chance as revisits.
+            leverage = errors.path[0] / errors.own[0] * self.loops[rows]
+            pinned = np.where(edges.metric[rows], leverage < 2, (leverage < 0.5) & (sigmas < gate / 2))
             verdicts = accepted.copy()
-            verdicts[rows] = (errors.sigmas(share * allowance) <= gate) & (accepted[rows] | pinned)
+            verdicts[rows] = (sigmas <= gate) & (accepted[rows] | pinned | ~self.loops[rows])
             verdicts = keep_connected(self.count, edges.i, edges.j, verdicts, np.where(accepted, 1, np.inf))
             if (verdicts == accepted).all():
                 break
             accepted = verdicts
         weights = np.zeros(len(edges))
         weights[accepted] = fit.weights
-        return Reviewed(fit.poses, weights, self.noise, iterations)
+        return Reviewed(fit.poses, weights, self.noise, iterations, self._mended, self.glitches)

@@ -10,6 +10,7 @@ from rotavg_ros.core.edges import NEAR_GAP, Edges
 from rotavg_ros.core.trees import Forest, components
 
 AGREE_SIGMAS = 3.0
+_AGREE_SIGMAS_ROTATION = 2.0  # A rotation alone agrees by chance more easily than a pose.
 _NEIGHBOURS = 6
 
 
@@ -41,7 +42,7 @@ def find_revisits(cycles: Cycles, rows: np.ndarray, e: np.ndarray, f: np.ndarray
     """Group `rows` through those of the pairs e, f that agree."""
     count = len(cycles.edges)
     sigmas = cycles.between(e, f).sigmas()
-    agree = sigmas <= AGREE_SIGMAS
+    agree = sigmas <= np.where(cycles.edges.metric[e], AGREE_SIGMAS, _AGREE_SIGMAS_ROTATION)
     e, f, closeness = e[agree], f[agree], 1 / (1 + sigmas[agree] ** 2)
     _, labels, size = np.unique(
         components(count, e, f)[rows], return_inverse=True, return_counts=True

@@ -20,6 +20,7 @@ from rotavg_ros.core.losses import irls_weights
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.pipeline import Solution
 from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.trees import keep_connected
 
 _CHUNK = 12  # edges that are tested and solved together
 _RUN_REACH = 30  # keyframes between rejected edges that can belong to one run
@@ -44,9 +45,10 @@ class Tracker:
         self.dissent: list[int] = []  # the longest run of rejected edges
         self._noise, self._step_variance = solution.noise, solution.noise.step_variance(edges)
         self._runs: list[_Run] = []
-        held = edges[self.weights > 0]
+        rows = keep_connected(self.poses.size, edges.i, edges.j, self.weights > 0, edges.j - edges.i)
+        held = edges[rows]
         self._i, self._j, self._metric = held.i, held.j, held.metric
-        self._stiffness = self._floored(self.weights[self.weights > 0], held)
+        self._stiffness = self._floored(np.maximum(self.weights[rows], 0.01), held)
         self._inverses: list[GrowingInverse] = []
 
     def prepare(self) -> None:

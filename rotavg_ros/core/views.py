@@ -50,7 +50,7 @@ def review_views(count: int, edges: Edges, triangles: Triangles, config: Config)
     kept = keep_connected(count, edges.i, edges.j, last.weights > _REJECTED_BELOW, 1 - last.weights)
     noise = Noise(1.0, np.full((2, 3), (max(median, _EXACT) / 1.54) ** 2))
     poses = Poses(last.world_R, np.zeros((3, count)))
-    return Reviewed(poses, last.weights * kept, noise, first.iterations + last.iterations)
+    return Reviewed(poses, last.weights * kept, noise, first.iterations + last.iterations, edges)
 
 
 def _angles(edges: Edges, world_R: np.ndarray) -> np.ndarray:
