@@ -12,7 +12,7 @@ import numpy as np
 from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.fit import Fit
 from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.revisits import Revisits
+from rotavg_ros.core.revisits import Revisits, mostly
 from rotavg_ros.core.trees import keep_connected
 
 _ROUNDS = 40
@@ -40,11 +40,8 @@ def choose_revisits(
     in_tree = cycles.forest.holds(len(edges))
     errors = cycles.against_tree(revisits.leader)
     sigmas = errors.sigmas(noise.allowance(errors.path[0], step_variance))
-    band = 2 * np.log2(revisits.size).astype(int) + edges.metric[revisits.leader]
-    limit = reach(gate, revisits.size)
-    # Where most rotation-only revisits of a size are plainly false, that size is no credential.
-    wrong = np.bincount(band, sigmas > limit)
-    limit[(band % 2 == 0) & ((wrong >= 3) & (2 * wrong > np.bincount(band)))[band]] = reach(gate, 1)
+    band, limit = revisits.bands(edges), reach(gate, revisits.size)
+    limit[mostly(sigmas > reach(gate, 1), band)] = reach(gate, 1)
     rows = np.flatnonzero(sigmas <= 3 * gate)
     band, limit, best = band[rows], limit[rows], np.full(len(rows), np.inf)
     leaders, size, sigmas = revisits.leader[rows], revisits.size[rows], sigmas[rows]

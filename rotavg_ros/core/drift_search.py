@@ -7,7 +7,7 @@ from rotavg_ros.core.calibration import corrected, turn_per_drift
 from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.edges import Edges
 from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits
+from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, mostly
 from rotavg_ros.core.trees import Forest
 
 _TRIES = 3
@@ -37,7 +37,8 @@ def search_drift(
             continue
         after = Cycles(corrected(edges, drift), forest, variances).against_tree(leaders)
         fits = after.sigmas() <= AGREE_SIGMAS
-        if fits[candidate] and size[rows[fits[rows]]].sum() > most:
+        lucky = mostly(~fits, revisits.bands(edges))[candidate] and fits[rows].sum() < 3
+        if fits[candidate] and not lucky and size[rows[fits[rows]]].sum() > most:
             best, most = drift, size[rows[fits[rows]]].sum()
             if fits[worthy].all():
                 break

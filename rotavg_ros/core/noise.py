@@ -14,7 +14,8 @@ from rotavg_ros.core.edges import LOOP, ODOMETRY, Edges
 _SIGMA_DEG = np.array([0.05, 0.08, 0.2])
 _SIGMA_PER_STEP = np.array([0.03, 0.05, 0.12])
 _SIGMA_AT_LEAST_M = np.array([0.002, 0.003, 0.04])
-_SYSTEMATIC_AFTER = 300  # edges; on longer paths, drift grows with length and not with its root
+# Between these path lengths, in edges, drift grows with the length and not with its root.
+_SYSTEMATIC_AFTER, _SYSTEMATIC_UP_TO = 300, 2100
 _CHI3_MEDIAN = 0.79  # of a mean square over three axes
 
 
@@ -59,7 +60,8 @@ class Noise:
 
     def allowance(self, path_rotation_variance: np.ndarray, step_variance: float) -> np.ndarray:
         """The factor on a path's random-walk variance that covers systematic drift too."""
-        return self.drift * (1 + path_rotation_variance / (step_variance * _SYSTEMATIC_AFTER))
+        steps = np.minimum(path_rotation_variance / step_variance, _SYSTEMATIC_UP_TO)
+        return self.drift * (1 + steps / _SYSTEMATIC_AFTER)
 
     def step_variance(self, edges: Edges) -> float:
         """The rotation variance of a typical odometry edge."""

@@ -8,12 +8,12 @@ from scipy.spatial import cKDTree
 from rotavg_ros.core import so3
 from rotavg_ros.core.consensus import Consensus
 from rotavg_ros.core.cycles import Cycles
-from rotavg_ros.core.edges import LOOP, Edges
+from rotavg_ros.core.edges import LOOP, NEAR_GAP, Edges
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, neighbour_pairs
 
-_LONG_RUN = 25  # loops; a revisit this long is believed on its own
-_TRIES = 8
+_LONG_RUN = 25  # loops; a revisit this long counts as two places
+_TRIES = 4
 
 
 def outvoted_by_near_edges(cycles: Cycles, near: np.ndarray, gate: float) -> np.ndarray:
@@ -73,12 +73,12 @@ def outvoted_by_loops(
         if edges.kinds[blamed] == LOOP:
             wins = votes[vertex] > revisits.size[revisits.group[blamed]]
         else:
-            # Two false revisits can share a rotation by chance, but hardly a whole pose.
-            enough = 2 if edges.metric[witness] else 4
-            many = crossings(leaders[allies])[vertex] >= enough or votes[vertex] >= _LONG_RUN
-            if consensus.strained[groups[first]]:
-                many &= mismatch < 0.15
-            wins = (many or mismatch < 0.02) and votes[vertex] >= max(3, dissent[vertex] / 4)
+            # Odometry is overruled only by many, from several places, who agree where it broke.
+            places = crossings(leaders[allies])[vertex] + (size[first] >= _LONG_RUN)
+            places += reference is not None and abs(edges.j[witness] - edges.j[reference]) <= NEAR_GAP
+            located = mismatch < (0.15 if places >= 3 else 0.05 if places == 2 else 0)
+            majority = dissent[vertex] * (0.25 if places >= 3 else 0.6)
+            wins = located and votes[vertex] >= max(3, majority)
         if wins:
             return blamed, int(leaders[first])
     return None
@@ -110,7 +110,7 @@ def _most_to_blame(
     asked = cycles.corrections.take(np.array([witness]))
     granted = Poses.identity(1) if reference is None else cycles.corrections.take(np.array([reference]))
     if not edges.metric[witness]:
-        return int(vertices[so3.angle(edges.i_R_j[:, rows]).argmax()]), 1.0
+        return int(vertices[0]), 1.0
     at = cycles.poses.t[:, vertices]
     # Corrections move the loop's later side. On its earlier side, the inverse ones apply.
     earlier = np.abs(vertices - edges.i[witness]) < np.abs(vertices - edges.j[witness])

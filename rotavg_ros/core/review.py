@@ -10,7 +10,7 @@ from rotavg_ros.core.config import Config
 from rotavg_ros.core.consensus import Consensus, choose_revisits, reach
 from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.drift_search import search_drift
-from rotavg_ros.core.edges import LOOP, NEAR, ODOMETRY, Edges
+from rotavg_ros.core.edges import LOOP, NEAR, NEAR_GAP, ODOMETRY, Edges
 from rotavg_ros.core.fit import Fit
 from rotavg_ros.core.glitches import find_glitches
 from rotavg_ros.core.irls import chordal_start
@@ -92,7 +92,10 @@ class _Review:
             factor = lowest_mode(errors.ratios())
             agree = (errors.ratios() <= AGREE_SIGMAS**2 * factor[:, None]).all(axis=0)
             # Much more noise than usual is believed only if most loops show it.
-            common = 2 * len(np.union1d(e[agree], f[agree])) > len(loops)
+            i, j = self.edges.i, self.edges.j
+            close = np.maximum(np.abs(i[e] - i[f]), np.abs(j[e] - j[f])) <= NEAR_GAP
+            shown = np.union1d(e[agree & close], f[agree & close])
+            common = 2 * len(shown) > len(loops) and agree[close].mean() > 0.8
             if self.noise.is_credible(factor[:, None] * now) and (common or factor.max() < 16):
                 stated = self.noise.stated_variances(self.edges[e])
                 scale = factor * np.median(now / stated, axis=1)

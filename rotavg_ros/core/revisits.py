@@ -21,6 +21,16 @@ class Revisits(NamedTuple):
     size: np.ndarray
     group: np.ndarray
 
+    def bands(self, edges: Edges) -> np.ndarray:
+        """Revisits of about one size share a band; it is odd if they measure translation."""
+        return 2 * np.log2(self.size).astype(int) + edges.metric[self.leader]
+
+
+def mostly(wrong: np.ndarray, band: np.ndarray) -> np.ndarray:
+    """Whether most of each revisit's band is wrong, so that its size is no credential."""
+    count = np.bincount(band, wrong)
+    return ((count >= 3) & (2 * count > np.bincount(band)))[band]
+
 
 def neighbour_pairs(edges: Edges, rows: np.ndarray, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
     """Pairs among `rows` that are each other's neighbours, at both ends."""
