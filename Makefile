@@ -1,24 +1,46 @@
 # Every target makes the environment that it needs. PYTHON must be 3.10 to 3.13.
 PYTHON ?= python3
-PYTHON_JAZZY ?= python3.12
-PYTHON_HUMBLE ?= python3.10
+PYTHON_JAZZY ?= PYENV_VERSION=3.12 python3.12
+PYTHON_HUMBLE ?= PYENV_VERSION=3.10 python3.10
 OUT ?= out
 
 # These environments bring their own ROS 2, which must not mix with a sourced one.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH LD_LIBRARY_PATH
 unexport ROS_DISTRO RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
-export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 
-.PHONY: test lint test-jazzy test-humble
+.PHONY: test lint test-jazzy test-humble bench
 
-test: .venv/.test
+test: .venv/.kilted
 	.venv/bin/pytest $(ARGS)
 
-lint: .venv/.test
+test-jazzy: .venv-jazzy/.jazzy
+	.venv-jazzy/bin/pytest $(ARGS)
+
+test-humble: .venv-humble/.humble
+	.venv-humble/bin/pytest test/core $(ARGS)
+
+lint: .venv/.kilted
 	.venv/bin/ruff check .
 	.venv/bin/mypy
 
-.venv/.test: setup.py .ci/kilted.txt
-	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet -r .ci/kilted.txt
+bench: .venv/.bench
+	.venv/bin/python -m benchmarks.compare $(ARGS)
+
+# $(call install,PYTHON,PIP ARGUMENTS) fills the environment that holds the target, a stamp file.
+define install
+	test -x $(@D)/bin/pip || $(1) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(2)
 	touch $@
+endef
+
+.venv/.ros .venv/.bench: .venv/.%: setup.py
+	$(call install,$(PYTHON),-e '.[$*]')
+
+.venv/.kilted: .ci/kilted.txt setup.py
+	$(call install,$(PYTHON),-r $<)
+
+.venv-jazzy/.jazzy: .ci/jazzy.txt setup.py
+	$(call install,$(PYTHON_JAZZY),-r $<)
+
+.venv-humble/.humble: .ci/humble.txt setup.py
+	$(call install,$(PYTHON_HUMBLE),-r $<)
