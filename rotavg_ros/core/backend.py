@@ -3,12 +3,13 @@
 import math
 import threading
 from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.edge import Edge, Key
-from rotavg_ros.core.edges import KINDS, LOOP, NEAR_GAP, Edges, kinds_of
+from rotavg_ros.core.edges import KINDS, LOOP, Edges, kinds_of
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.graph import NO_STAMP, Graph
 from rotavg_ros.core.live import LivePoses
@@ -19,6 +20,8 @@ from rotavg_ros.core.results import Pose, Status, Trajectory, Verdicts
 from rotavg_ros.core.schedule import Schedule
 from rotavg_ros.core.tracker import Tracker
 from rotavg_ros.core.trees import components
+
+_BATCH = 256  # edges stored under one hold of the lock
 
 
 class Backend:
@@ -31,7 +34,8 @@ class Backend:
 
     def __init__(self, config: Config | None = None) -> None:
         self.config = config or Config()
-        self._graph, self._schedule = Graph(), Schedule()
+        self._graph = Graph()
+        self._schedule = Schedule(self._graph)
         empty = self._graph.arrays(0)
         self._tracker = Tracker(Solution(Poses.identity(0), np.zeros(0), Noise.prior(empty)), empty)
         self._live, self._weights = LivePoses(self._tracker.poses, None), self._tracker.weights
@@ -41,26 +45,24 @@ class Backend:
 
     def add_edge(self, edge: Edge) -> bool:
         """Store an edge in constant time, and place a new keyframe. False if it is a repeat."""
-        graph, config = self._graph, self.config
-        with self._lock:
-            known = len(graph.keys)
-            if not graph.add(edge, config.max_keyframes, config.max_edges):
-                return False
-            if len(graph.keys) > known:
-                self._live.extend(graph, len(graph.keys))
-            else:
-                is_loop = abs(graph.sources[-1] - graph.targets[-1]) > NEAR_GAP
-                self._schedule.closed_cycle(len(graph.edges), is_loop)
-        return True
+        return self.add_edges((edge,)) == 1
 
     def add_edges(self, edges: Iterable[Edge]) -> int:
         """Store many edges, and return how many were new."""
-        return sum(map(self.add_edge, edges))
+        graph, config, added, rest = self._graph, self.config, 0, iter(edges)
+        while batch := list(islice(rest, _BATCH)):
+            with self._lock:
+                try:
+                    for edge in batch:
+                        added += graph.add(edge, config.max_keyframes, config.max_edges)
+                finally:
+                    self._live.extend(graph, len(graph.keys))
+        return added
 
     @property
     def update_due(self) -> bool:
         """Whether a loop, or a good many short cycles, wait for `update`."""
-        return self._schedule.update_due(len(self._weights), self._graph.last_join, self._tracker)
+        return self._schedule.update_due(self._tracker, len(self._weights))
 
     @property
     def optimize_due(self) -> bool:
@@ -71,7 +73,7 @@ class Backend:
     def settled(self) -> bool:
         """Whether `optimize` has seen every cycle, under the present settings."""
         solved = len(self._tracker.solution.weights)
-        return self._schedule.last_cycle <= solved and self._solved_with == self.config
+        return self._graph.last_cycle <= solved and self._solved_with == self.config
 
     def update(self) -> None:
         """Take in all that has arrived, quickly: test the new cycles and correct every keyframe."""
@@ -107,7 +109,7 @@ class Backend:
         start = self._poses(count) if warm and self._graph.last_join <= len(self._weights) else None
         solution = solve(edges, self._graph.timeline(count, edges)[0], config, start)
         tracker = Tracker(solution, edges)
-        self._schedule.solved(edges, solution, self._tracker)
+        self._schedule.reviewed(self._tracker, solution)
         self._solved_with = config
         if self._can_track(tracker):
             tracker.prepare()

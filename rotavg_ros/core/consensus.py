@@ -63,7 +63,7 @@ def choose_revisits(
             chosen = keep_connected(count, edges.i, edges.j, used, cost)[leaders]
         elif len(passing):
             merit = (np.log(size) - sigmas)[passing]
-            chosen[passing[np.argsort(-merit, kind="stable")[: 1 + 2 * chosen.sum()]]] = True
+            chosen[passing[np.argsort(-merit, kind="stable")[: 1 + 3 * chosen.sum()]]] = True
         else:
             break
         best = np.where(chosen, np.minimum(best, sigmas**2 * noise.drift), np.inf)

@@ -2,11 +2,12 @@
 
 import threading
 from dataclasses import fields
+from itertools import chain
 
 import numpy as np
 
 from rotavg_ros.core.edge import Edge, Key
-from rotavg_ros.core.edges import Edges
+from rotavg_ros.core.edges import NEAR_GAP, Edges
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.ordering import keyframe_order, split_key
 from rotavg_ros.core.poses import Poses
@@ -54,7 +55,8 @@ class Graph:
         self.sources: list[int] = []
         self.targets: list[int] = []
         self.components = 0
-        self.last_join = 0  # the number of edges up to the last that joined two components
+        # Each is the number of edges up to and including the last one of its kind.
+        self.last_cycle = self.last_loop = self.last_join = 0
         self._leader: list[int] = []  # union-find over components
         self._first_on_pair: dict[int, Edge] = {}
         self._others_on_pair: set[tuple[object, ...]] = set()
@@ -65,32 +67,41 @@ class Graph:
     def add(self, edge: Edge, max_keyframes: int, max_edges: int) -> bool:
         """Store an edge, unless it repeats one."""
         source, target = self.index.get(edge.source), self.index.get(edge.target)
-        if source is not None and target is not None:
-            first = self._first_on_pair.get(_pair(source, target))
-            if first is not None:
-                signature = _pair(source, target), *_signature(edge, source > target)
-                turned = self.index[first.source] > self.index[first.target]
-                if signature in self._others_on_pair or signature[1:] == _signature(first, turned):
-                    return False
-                if len(self.edges) < max_edges:
-                    self._others_on_pair.add(signature)
-        if len(self.edges) >= max_edges:
-            raise RotavgError(f"too many edges: the limit is {max_edges} (max_edges)")
+        full = len(self.edges) >= max_edges
+        closes = source is not None and target is not None
         if source is None or target is None:
+            if full:
+                raise _too_many("edges", max_edges)
             self._add_keyframes(edge, max_keyframes)
             source, target = self.index[edge.source], self.index[edge.target]
-        elif self._leader[source] != self._leader[target]:
+        pair = source << 32 | target if source < target else target << 32 | source
+        first, signature = self._first_on_pair.get(pair), None
+        if first is not None:
+            signature = pair, _signature(edge, source > target)
+            turned = self.index[first.source] > self.index[first.target]
+            if signature in self._others_on_pair or signature[1] == _signature(first, turned):
+                return False
+        if full:
+            raise _too_many("edges", max_edges)
+        if signature is None:
+            self._first_on_pair[pair] = edge
+        else:
+            self._others_on_pair.add(signature)
+        if self._leader[source] != self._leader[target]:
             self._join(source, target)
-        self._first_on_pair.setdefault(_pair(source, target), edge)
         self.sources.append(source)
         self.targets.append(target)
         self.edges.append(edge)
+        if closes:
+            self.last_cycle = len(self.edges)
+            if abs(source - target) > NEAR_GAP:
+                self.last_loop = self.last_cycle
         return True
 
     def _add_keyframes(self, edge: Edge, max_keyframes: int) -> None:
         new = [key for key in (edge.source, edge.target) if key not in self.index]
         if len(self.keys) + len(new) > max_keyframes:
-            raise RotavgError(f"too many keyframes: the limit is {max_keyframes} (max_keyframes)")
+            raise _too_many("keyframes", max_keyframes)
         if len(new) == 2:
             self.components += 1
             (text, number), (other_text, other_number) = map(split_key, new)
@@ -145,8 +156,8 @@ class Graph:
         return order, stamps[order]
 
 
-def _pair(a: int, b: int) -> int:
-    return a << 32 | b if a < b else b << 32 | a
+def _too_many(what: str, limit: int) -> RotavgError:
+    return RotavgError(f"too many {what}: the limit is {limit} (max_{what})")
 
 
 def _signature(edge: Edge, turned: bool) -> tuple[object, ...]:
@@ -164,23 +175,28 @@ def _signature(edge: Edge, turned: bool) -> tuple[object, ...]:
 def _as_arrays(edges: list[Edge]) -> Edges:
     count = len(edges)
     given, covariance = np.zeros((2, count)), np.full(count, None)
-    informative: dict[int, bool] = {id(None): False}
-    for row, edge in enumerate(edges):
-        matrix = edge.covariance
-        if id(matrix) not in informative and matrix is not None:
-            informative[id(matrix)] = (matrix + 0.0).tobytes() not in _PLACEHOLDERS
-        if informative[id(matrix)]:
-            covariance[row] = matrix
-    rows = np.flatnonzero([matrix is not None for matrix in covariance])
-    if len(rows):
+    distinct = {id(edge.covariance): edge.covariance for edge in edges}
+    informative = {
+        identity
+        for identity, matrix in distinct.items()
+        if matrix is not None and (matrix + 0.0).tobytes() not in _PLACEHOLDERS
+    }
+    rows = [k for k in range(count) if id(edges[k].covariance) in informative] if informative else []
+    for row in rows:
+        covariance[row] = edges[row].covariance
+    if rows:
         diagonals = np.array([matrix.diagonal() for matrix in covariance[rows]])
         given[:, rows] = np.minimum(diagonals, 1e30).reshape(-1, 2, 3).mean(axis=2).T[::-1]
+
+    def columns(values: list[tuple[float, ...]], size: int) -> np.ndarray:
+        return np.fromiter(chain.from_iterable(values), float, count * size).reshape(-1, size).T
+
     unset = np.zeros(count, np.intp)
     return Edges(
         i=unset,
         j=unset,
-        i_R_j=np.array([edge.quat_xyzw for edge in edges]).reshape(-1, 4).T,
-        i_t_j=np.array([edge.translation or _ZERO for edge in edges]).reshape(-1, 3).T,
+        i_R_j=columns([edge.quat_xyzw for edge in edges], 4),
+        i_t_j=columns([edge.translation or _ZERO for edge in edges], 3),
         metric=np.array([edge.translation is not None for edge in edges], bool),
         flipped=np.zeros(count, bool),
         given=given,

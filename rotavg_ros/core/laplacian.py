@@ -92,7 +92,7 @@ def _iterative(matrix: csr_matrix, diagonal: np.ndarray) -> Solve:
         x, direction = np.zeros_like(residual), residual / diagonal[:, None]
         energy = first = np.vdot(residual, direction)
         for _ in range(500):
-            if energy <= 1e-8 * first:
+            if energy <= 1e-6 * first:
                 break
             image = matrix @ direction
             step = energy / np.vdot(direction, image)

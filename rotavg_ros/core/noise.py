@@ -53,6 +53,12 @@ class Noise:
         scales[:, kinds] = scale[:, None]
         return replace(self, scale=scales)
 
+    def widened(self, factor: float) -> "Noise":
+        """A worse front-end: odometry rotation by `factor`, the rest by its root."""
+        usual = self.usual * factor
+        usual[0] = np.maximum(usual[0], self.usual[0, ODOMETRY] * factor**2)
+        return replace(self, usual=usual)
+
     def is_credible(self, variances: np.ndarray) -> bool:
         """False for a "noise level" that only a crowd of wrong edges would give."""
         rotation, translation = np.sqrt(np.median(variances, axis=1))

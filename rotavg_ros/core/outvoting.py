@@ -31,7 +31,10 @@ def outvoted_by_near_edges(cycles: Cycles, near: np.ndarray, gate: float) -> np.
     # The same votes also fall on the wrong edge's neighbours, so only a peak is blamed.
     below = np.full(len(margin), -np.inf)
     np.maximum.at(below, forest.parent, margin)
-    return forest.edge[(margin > 0.5) & (margin >= margin[forest.parent]) & (margin > below)]
+    above, beyond = margin[forest.parent], margin[forest.parent[forest.parent]]
+    # Two wrong edges in a row share a peak. Along a longer ridge, no edge is singled out.
+    peak = (margin > above) | ((margin == above) & (margin > beyond) & (margin >= 3))
+    return forest.edge[(margin > 0) & (margin > below) & peak]
 
 
 def outvoted_by_loops(

@@ -10,9 +10,9 @@ from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.paper import solve_as_in_paper
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.refinement import refine
-from rotavg_ros.core.review import review_drive
 from rotavg_ros.core.trees import components
 from rotavg_ros.core.views import review_views, view_triangles
+from rotavg_ros.core.widening import review_drive
 
 
 @dataclass(frozen=True, eq=False)

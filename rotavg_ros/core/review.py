@@ -35,18 +35,11 @@ class Reviewed(NamedTuple):
     glitches: np.ndarray = np.empty(0, np.intp)
 
 
-def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Generator) -> Reviewed:
-    """Short cycles first, then loops against each other, then revisits against the whole."""
-    review = _Review(count, edges, config, rng)
-    review.check_odometry()
-    revisits = review.group_loops()
-    return review.settle(*review.choose(revisits))
-
-
-class _Review:
-    def __init__(self, count: int, edges: Edges, config: Config, rng: np.random.Generator) -> None:
-        self.count, self.edges, self.config, self.rng = count, edges, config, rng
-        self.noise = Noise.prior(edges)
+class Review:
+    def __init__(
+        self, count: int, edges: Edges, noise: Noise, config: Config, rng: np.random.Generator
+    ) -> None:
+        self.count, self.edges, self.noise, self.config, self.rng = count, edges, noise, config, rng
         self.loops = edges.kinds == LOOP
         # What the spanning tree prefers: short edges, measured translation, small variance.
         variance = self.noise.variances(edges)[0]
@@ -55,36 +48,42 @@ class _Review:
         self.cycles = self._span()
         self._mended, self.glitches = edges, np.empty(0, np.intp)
 
+    def run(self) -> Reviewed:
+        """Short cycles first, then loops against each other, then revisits against the whole."""
+        self._check_odometry()
+        self.revisits = self._group_loops()
+        return self._settle(*self._choose(self.revisits))
+
     def _span(self) -> Cycles:
         forest = Forest.spanning(self.count, self.edges.i, self.edges.j, self.cost)
         return Cycles(self.edges, forest, self.noise.variances(self.edges))
 
-    def _near(self) -> np.ndarray:
+    def near(self) -> np.ndarray:
         return np.flatnonzero(~self.loops & ~self.cycles.forest.holds(len(self.edges)))
 
     def _rescale(self, kinds: list[int], scale: np.ndarray) -> None:
         self.noise = self.noise.rescaled(kinds, scale)
         self.cycles = Cycles(self.edges, self.cycles.forest, self.noise.variances(self.edges))
 
-    def check_odometry(self) -> None:
+    def _check_odometry(self) -> None:
         """Learn the odometry's noise from near edges, and let them outvote its wrong steps."""
-        if not len(near := self._near()):
+        if not len(near := self.near()):
             return
         if len(near) >= _ENOUGH:
             scale = lowest_mode(self.cycles.against_tree(near).ratios())
             if self.noise.is_credible(scale[:, None] * self.noise.stated_variances(self.edges[near])):
                 self._rescale([ODOMETRY, NEAR, LOOP], scale)
         for _ in range(_REPAIRS):
-            wrong = outvoted_by_near_edges(self.cycles, self._near(), self.config.gate)
+            wrong = outvoted_by_near_edges(self.cycles, self.near(), self.config.gate)
             wrong = wrong[self.cost[wrong] < _DISTRUSTED]
             if not len(wrong):
                 break
             self.cost[wrong] = _DISTRUSTED
             self.cycles = self._span()
 
-    def group_loops(self) -> Revisits:
+    def _group_loops(self) -> Revisits:
         """Learn the loops' noise from neighbouring loops, group them, and join the components."""
-        loops, measured = np.flatnonzero(self.loops), len(self._near()) >= _ENOUGH
+        loops, measured = np.flatnonzero(self.loops), len(self.near()) >= _ENOUGH
         e, f = neighbour_pairs(self.edges, loops, self.cycles.forest)
         if len(e) >= _ENOUGH:
             errors = self.cycles.between(e, f)
@@ -113,7 +112,7 @@ class _Review:
             self.cycles = self._span()
         return revisits
 
-    def choose(self, revisits: Revisits) -> tuple[np.ndarray, np.ndarray]:
+    def _choose(self, revisits: Revisits) -> tuple[np.ndarray, np.ndarray]:
         """The edges to start from, and orientations that fit them."""
         consensus = self._consensus(revisits)
         calm = consensus.chosen & ~consensus.strained
@@ -137,12 +136,12 @@ class _Review:
 
     def _start(self, revisits: Revisits, consensus: Consensus) -> np.ndarray:
         """The tree, the near edges that agree with it, and every loop of the chosen revisits."""
-        accepted, near = np.append(consensus.chosen, False)[revisits.group], self._near()
+        accepted, near = np.append(consensus.chosen, False)[revisits.group], self.near()
         accepted[near] = self.cycles.against_tree(near).sigmas() <= self.config.gate
         accepted |= self.cycles.forest.holds(len(self.edges)) & ~self.loops
         return accepted
 
-    def settle(self, accepted: np.ndarray, world_R: np.ndarray) -> Reviewed:
+    def _settle(self, accepted: np.ndarray, world_R: np.ndarray) -> Reviewed:
         """Solve, and test each edge against all the others, until the verdicts stand."""
         edges, gate = self.edges, self.config.gate
         own = edges[accepted]

@@ -203,7 +203,7 @@ class Tracker:
                 if abs(run.i - i) <= _RUN_REACH and so3.squared_norm(run.turn - turn) < 50 * variance:
                     run.i, run.j, run.turn = i, j, turn
                     run.rows.append(row)
-                    self.dissent = max(self.dissent, run.rows, key=len)
                     break
             else:
-                self._runs.append(_Run(i, j, turn, [row]))
+                self._runs.append(run := _Run(i, j, turn, [row]))
+            self.dissent = max(self.dissent, run.rows, key=len)

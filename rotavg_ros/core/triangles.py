@@ -23,7 +23,7 @@ class Triangles(NamedTuple):
 def sample_triangles(
     count: int, i: np.ndarray, j: np.ndarray, i_R_j: np.ndarray, rng: np.random.Generator
 ) -> Triangles:
-    """Draw up to a dozen triangles for each edge that has any."""
+    """Draw up to eight triangles for each edge that has any."""
     total = len(i)
     tail, head = np.r_[i, j], np.r_[j, i]
     tail_R_head = np.c_[i_R_j, so3.conjugate(i_R_j)]
@@ -37,7 +37,7 @@ def sample_triangles(
     found, parts = np.zeros(total, int), []
     active = np.arange(total)
     for attempt in range(48):
-        active = active[(found[active] < 12) & (attempt < degree[tail[out[active]]])]
+        active = active[(found[active] < 8) & (attempt < degree[tail[out[active]]])]
         if attempt and not len(active):
             break
         a, b = tail[out[active]], head[out[active]]

@@ -1,0 +1,67 @@
+"""Review a drive again with wider noise, where its loops show the front-end to be poor.
+
+Short cycles reveal only the best of a front-end. If most loops then fail by little, the noise
+level is in doubt rather than the loops.
+"""
+
+import numpy as np
+
+from rotavg_ros.core import so3
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.edges import ODOMETRY, Edges
+from rotavg_ros.core.fit import Fit
+from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.review import Review, Reviewed
+
+_WIDENINGS = (3, 9, 27, 81)  # factors on the usual rotation sigma
+# What any odometry may lose over a short drive. The shares shrink with the root of longer ones.
+_SHORT_DRIVE = 200  # keyframes
+_PLAUSIBLE_TURN, _PLAUSIBLE_SHARE = np.radians(30), 0.15
+
+
+def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Generator) -> Reviewed:
+    noise = Noise.prior(edges)
+    first = Review(count, edges, noise, config, rng)
+    best = first.run()
+    leaders = first.revisits.leader
+    if not len(leaders):
+        # In a small graph, near edges are all the loops there are.
+        leaders = first.near()
+    plausible, slight = _size_up(first, leaders)
+    for factor in _WIDENINGS:
+        rejected = best.weights[leaders] == 0
+        doubted = np.count_nonzero(rejected & plausible)
+        lenient = doubted >= max(np.count_nonzero(~rejected), len(leaders) / 3, 1)
+        if not (lenient or np.count_nonzero(rejected & slight) >= max(3, rejected.sum() / 2)):
+            break
+        trial = Review(count, edges, noise.widened(factor), config, rng).run()
+        gained = rejected & (trial.weights[leaders] > 0)
+        if lenient and (gained & plausible).any() and 2 * plausible[gained].sum() > gained.sum():
+            best = trial
+        elif gained.sum() >= max(3, rejected.sum() / 3) and _confirmed(trial, leaders, gained, rng):
+            best = trial
+    return best
+
+
+def _size_up(review: Review, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each edge's cycle error is plausible drift, and whether it is slight for its length."""
+    edges, cycles = review.edges, review.cycles
+    turn, shift = np.sqrt(3 * cycles.against_tree(rows).squared)
+    travelled = cycles.forest.accumulate(np.sqrt(so3.squared_norm(edges.i_t_j)))
+    length = np.abs(travelled[edges.j[rows]] - travelled[edges.i[rows]])
+    shrink = np.sqrt(np.minimum(_SHORT_DRIVE / (edges.j - edges.i)[rows], 1))
+    plausible = (turn <= _PLAUSIBLE_TURN * shrink) & (shift <= _PLAUSIBLE_SHARE * shrink * length)
+    return plausible, edges.metric[rows] & (shift <= _PLAUSIBLE_SHARE * length)
+
+
+def _confirmed(
+    trial: Reviewed, leaders: np.ndarray, gained: np.ndarray, rng: np.random.Generator
+) -> bool:
+    """Whether the other revisits predict each gained one to within about a step."""
+    edges, noise = trial.edges, trial.noise
+    used = (edges.kinds == ODOMETRY) | np.isin(np.arange(len(edges)), leaders[trial.weights[leaders] > 0])
+    fit = Fit(edges, noise.variances(edges), used, trial.poses.R, "l2")
+    turn, shift = np.median(np.sqrt(3 * fit.errors(leaders[gained], rng).squared), axis=1)
+    # False loops agree with each other too, once they have crushed the map to a point.
+    strain = np.sqrt(3 * np.median(edges[edges.kinds == ODOMETRY].squared_residuals(fit.poses)[1]))
+    return bool(turn < np.radians(10) and shift < max(1.5 * noise.step, 0.3) and strain < noise.step / 5)
