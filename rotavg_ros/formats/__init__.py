@@ -1,0 +1,1 @@
+"""Graphs and trajectories in files: text formats, bags and the state file."""

@@ -1,0 +1,122 @@
+"""Edges in a rosbag2. `rosbags` is imported late: it is slow to load, and the node needs none."""
+
+import logging
+import sqlite3
+from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.formats.atomic import replacing
+from rotavg_ros.formats.odometry import edge_from_odometry, odometry_covariance
+
+TOPIC = "/edges"
+_ODOMETRY = "nav_msgs/msg/Odometry"
+# Humble reads the QoS profiles as text, which they are up to this version. Later ones read both.
+_METADATA_VERSION = 8
+
+_log = logging.getLogger(__name__)
+
+
+@cache
+def _typestore() -> Any:
+    from rosbags.typesys import Stores, get_typestore
+
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
+def read_messages(path: str | Path, topic: str | None = None) -> Iterator[tuple[int, bytes]]:
+    """The bag time in nanoseconds and the CDR bytes of each edge."""
+    from rosbags.rosbag2 import Reader
+
+    path = Path(path)
+    try:
+        with Reader(path.parent if path.name == "metadata.yaml" else path) as reader:
+            connections = _edge_connections(path, reader.connections, topic)
+            for _, time_ns, raw in reader.messages(connections):
+                yield time_ns, bytes(raw)
+    except RotavgError:
+        raise
+    except Exception as error:  # Damage surfaces as whatever SQLite, zstd or struct raise.
+        raise RotavgError(f"cannot read the bag {path}: {error or type(error).__name__}") from None
+
+
+def _edge_connections(path: Path, connections: list[Any], topic: str | None) -> list[Any]:
+    wanted = "/" + (topic or TOPIC).lstrip("/")
+    names = {"/" + connection.topic.lstrip("/") for connection in connections}
+    namespaced = [name for name in names if name.endswith(TOPIC)]
+    if not topic and len(namespaced) == 1:
+        wanted = namespaced[0]
+    found = [c for c in connections if "/" + c.topic.lstrip("/") == wanted]
+    if not found or any(connection.msgtype != _ODOMETRY for connection in found):
+        listed = ", ".join(sorted({f"{c.topic} ({c.msgtype})" for c in connections})) or "none"
+        raise RotavgError(f"{path} has no topic {wanted} of {_ODOMETRY}. Its topics: {listed}")
+    return found
+
+
+def read_bag(path: Path, topic: str | None = None) -> list[Edge]:
+    """The edges. As in the node, a message that is no valid edge is left out and counted."""
+    from rosbags.serde import SerdeError
+
+    edges, refused = [], []
+    for number, (_, raw) in enumerate(read_messages(path, topic), 1):
+        try:
+            edges.append(edge_from_odometry(_typestore().deserialize_cdr(raw, _ODOMETRY)))
+        except (SerdeError, ValueError) as error:
+            refused.append(f"message {number}: {error}")
+    if refused:
+        _log.warning("%s: left out %d messages; the first is %s", path, len(refused), refused[0])
+    if len(edges) > 10 and len({(edge.source, edge.target) for edge in edges}) == 1:
+        _log.warning("%s: all messages join the same two frames: is it absolute odometry?", path)
+    return edges
+
+
+def check_bag_path(path: str | Path) -> None:
+    if Path(path).exists():
+        raise RotavgError(f"cannot write the bag {path}: it exists, and bags are not overwritten")
+
+
+def write_bag(path: str | Path, edges: Iterable[Edge], storage: str = "sqlite3") -> None:
+    """Write stamped edges to a new folder. They play in the order given, whatever their stamps."""
+    from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
+
+    check_bag_path(path)
+    plugin, time_ns = StoragePlugin[storage.upper()], 0
+    try:
+        with (
+            replacing(path) as draft,
+            Writer(draft, version=_METADATA_VERSION, storage_plugin=plugin) as writer,
+        ):
+            connection = writer.add_connection(TOPIC, _ODOMETRY, typestore=_typestore())
+            for edge in edges:
+                time_ns = max(time_ns + 1, edge.stamp_ns or 0)
+                writer.write(connection, time_ns, serialize(edge))
+    except (WriterError, sqlite3.Error) as error:
+        raise RotavgError(f"cannot write the bag {path}: {error}") from None
+
+
+def serialize(edge: Edge) -> bytes:
+    """An edge as the CDR bytes of a `nav_msgs/Odometry`."""
+    store = _typestore()
+
+    def geometry(name: str, *values: object) -> Any:
+        return store.types[f"geometry_msgs/msg/{name}"](*values)
+
+    seconds, nanoseconds = divmod(edge.stamp_ns or 0, 10**9)
+    if not -(2**31) <= seconds < 2**31:
+        raise RotavgError(f"a ROS stamp cannot hold the time {seconds} s")
+    stamp = store.types["builtin_interfaces/msg/Time"](seconds, nanoseconds)
+    position = geometry("Point", *(edge.translation or (0.0, 0.0, 0.0)))
+    pose = geometry("Pose", position, geometry("Quaternion", *edge.quat_xyzw))
+    still = geometry("Vector3", 0.0, 0.0, 0.0)
+    message = store.types[_ODOMETRY](
+        store.types["std_msgs/msg/Header"](stamp, str(edge.source)),
+        str(edge.target),
+        geometry("PoseWithCovariance", pose, odometry_covariance(edge)),
+        geometry("TwistWithCovariance", geometry("Twist", still, still), np.zeros(36)),
+    )
+    return bytes(store.serialize_cdr(message, _ODOMETRY))

@@ -1,0 +1,162 @@
+"""g2o and TORO graphs, in 2D and 3D."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote, unquote
+
+import numpy as np
+from transforms3d.euler import euler2quat
+
+from rotavg_ros.core.edge import Edge, Key
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.results import Trajectory
+from rotavg_ros.formats import information, text
+from rotavg_ros.formats.contents import GraphFile
+from rotavg_ros.formats.rotations import check_quaternion
+
+_log = logging.getLogger(__name__)
+
+
+def _from_plane(pose: list[float]) -> list[float]:
+    x, y, yaw = pose
+    return [x, y, 0.0, 0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)]
+
+
+def _from_euler(pose: list[float]) -> list[float]:
+    w, x, y, z = euler2quat(*pose[3:])
+    return [*pose[:3], x, y, z, w]
+
+
+class _Layout(NamedTuple):
+    pose_size: int
+    pose: Callable[[list[float]], list[float]]  # to x y z qx qy qz qw
+    information_size: int
+    covariance: Callable[[Sequence[float]], np.ndarray]
+
+
+_TORO_2D = _Layout(3, _from_plane, 6, information.from_toro_2d)
+_TORO_3D = _Layout(6, _from_euler, 21, information.from_toro)
+_LAYOUTS = {
+    "_SE3:QUAT": _Layout(7, list, 21, information.from_g2o),
+    "_SE2": _Layout(3, _from_plane, 6, information.from_g2o_2d),
+    "_SE3": _TORO_3D,
+    "3": _TORO_3D,
+    "2": _TORO_2D,
+    "": _TORO_2D,
+}
+_EDGES = {f"EDGE{suffix}": layout for suffix, layout in _LAYOUTS.items()}
+_VERTICES = {f"VERTEX{suffix}": layout for suffix, layout in _LAYOUTS.items()}
+TAGS = frozenset({*_EDGES, *_VERTICES})
+
+
+def read_g2o(path: Path) -> GraphFile:
+    edges: list[Edge] = []
+    vertices: dict[Key, list[float]] = {}
+    names: dict[int, str] = {}
+    unknown: Counter[str] = Counter()
+    doubtful: list[str] = []
+    for number, fields in text.records(path):
+        tag = fields[0].upper()
+        try:
+            if tag in _EDGES:
+                edges.append(_edge(tag, fields, names))
+                if edges[-1].warning:
+                    doubtful.append(
+                        f"line {number}: as the inverse of the information, the {edges[-1].warning}"
+                    )
+            elif tag in _VERTICES:
+                key, pose = _vertex(tag, fields, names)
+                vertices[key] = pose
+            elif fields[0] == text.NOTE and len(fields) == 4:
+                names[text.identifier(fields[2])] = _unquoted(fields[3])
+            elif text.is_number(tag):
+                raise RotavgError("expected a tag such as EDGE_SE3:QUAT, found a number")
+            elif len(fields) == 1 and any(known.startswith(tag) for known in TAGS):
+                raise RotavgError(f"the line is cut off after {text.shown(tag)}")
+            elif tag != "FIX":  # The first keyframe is always the origin.
+                unknown[fields[0]] += 1
+        except RotavgError as error:
+            raise text.line_error(path, number, error) from None
+    if unknown:
+        tags = ", ".join(f"{text.shown(tag)} ({n})" for tag, n in unknown.most_common(8))
+        _log.warning("%s: skipped lines with unknown tags: %s", path, tags)
+    if doubtful:
+        _log.warning("%s, %s (%d such edges)", path, doubtful[0], len(doubtful))
+    if not vertices:
+        return GraphFile(edges)
+    poses = np.array(list(vertices.values()))
+    quats = poses[:, 3:] / np.linalg.norm(poses[:, 3:], axis=1, keepdims=True)
+    return GraphFile(edges, Trajectory(list(vertices), poses[:, :3], quats))
+
+
+def _key(field: str, names: dict[int, str]) -> Key:
+    number = text.identifier(field)
+    return names.get(number, number)
+
+
+def _unquoted(field: str) -> str:
+    try:
+        return unquote(field, errors="surrogatepass")
+    except UnicodeError:
+        raise RotavgError(f"{text.shown(field)} is not percent-encoded UTF-8") from None
+
+
+def _edge(tag: str, fields: list[str], names: dict[int, str]) -> Edge:
+    layout = _EDGES[tag]
+    end = 3 + layout.pose_size
+    if len(fields) not in (end, end + layout.information_size):
+        raise RotavgError(
+            f"{tag} needs 2 ids, {layout.pose_size} pose values and {layout.information_size} or "
+            f"no information entries; found {len(fields) - 1} values in all"
+        )
+    read = text.numbers if layout.pose is list else text.finite_numbers  # Edge checks, but later.
+    pose = layout.pose(read(fields[3:end]))
+    covariance = _covariance(tag, " ".join(fields[end:])) if len(fields) > end else None
+    source, target = _key(fields[1], names), _key(fields[2], names)
+    return Edge(source, target, pose[3:], pose[:3], covariance=covariance)
+
+
+@lru_cache(maxsize=64)  # Most files repeat a few matrices.
+def _covariance(tag: str, entries: str) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return _EDGES[tag].covariance(text.numbers(entries.split()))
+
+
+def _vertex(tag: str, fields: list[str], names: dict[int, str]) -> tuple[Key, list[float]]:
+    layout = _VERTICES[tag]
+    if len(fields) != 2 + layout.pose_size:
+        raise RotavgError(
+            f"{tag} needs an id and {layout.pose_size} pose values; "
+            f"found {len(fields) - 1} values in all"
+        )
+    pose = layout.pose(text.finite_numbers(fields[2:]))
+    check_quaternion(pose[3:])
+    return _key(fields[1], names), pose
+
+
+def g2o_lines(trajectory: Trajectory | None, edges: Sequence[Edge]) -> Iterator[str]:
+    """Vertices, then edges. g2o's ids are numbers: a text key gets a free one, and a comment."""
+    ends = (key for edge in edges for key in (edge.source, edge.target))
+    keys = dict.fromkeys([*(trajectory.keys if trajectory else ()), *ends])
+    free = (number for number in count() if number not in keys)
+    ids = {key: next(free) if isinstance(key, str) else key for key in keys}
+    for key, number in ids.items():
+        if isinstance(key, str):
+            yield f"{text.NOTE} key {number} {quote(key, errors='surrogatepass')}"
+    if trajectory:
+        poses = np.c_[trajectory.positions, trajectory.quats_xyzw].tolist()
+        for key, pose in zip(trajectory.keys, poses, strict=True):
+            yield f"VERTEX_SE3:QUAT {ids[key]} {text.joined(pose)}"
+    entries: dict[tuple[int, bool], str] = {}
+    for edge in edges:
+        kind = id(edge.covariance), edge.translation is None
+        if kind not in entries:
+            entries[kind] = " ".join(f"{value:.15g}" for value in information.to_g2o(edge))
+        values = text.joined((*(edge.translation or (0, 0, 0)), *edge.quat_xyzw))
+        yield f"EDGE_SE3:QUAT {ids[edge.source]} {ids[edge.target]} {values} {entries[kind]}"
