@@ -1,0 +1,1 @@
+"""Timed runs, scores against ground truth, plots and simulated drives."""

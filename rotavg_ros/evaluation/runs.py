@@ -1,0 +1,93 @@
+"""Feed recorded edges to a `Backend`, at once or as a front-end would, and time it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
+
+import numpy as np
+
+from rotavg_ros.core.backend import Backend
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.edge import Edge, Key
+from rotavg_ros.core.results import Pose, Trajectory
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished solve. `seconds` is all the time spent in the backend.
+
+    Online, `loop_ms` has the time of each loop update, and `live` each keyframe's pose as it stood
+    right after its own edges came in.
+    """
+
+    backend: Backend
+    seconds: float
+    loop_ms: list[float] = field(default_factory=list)
+    live: Trajectory | None = None
+
+
+def run_batch(edges: Iterable[Edge], config: Config | None = None) -> Run:
+    backend, started = Backend(config), perf_counter()
+    backend.add_edges(edges)
+    backend.optimize()
+    return Run(backend, perf_counter() - started)
+
+
+def run_online(
+    edges: Sequence[Edge],
+    config: Config | None = None,
+    progress: Callable[[int], object] = lambda count: None,
+) -> Run:
+    """Feed the edges in order, a keyframe at a time. `progress` hears how many each brought."""
+    backend, seconds, loop_ms = Backend(config), 0.0, []
+    live: dict[Key, Pose] = {}
+    for keys, arrivals in _by_keyframe(edges):
+        started = perf_counter()
+        backend.add_edges(arrivals)
+        if backend.update_due:
+            backend.update()
+            loop_ms.append(1000 * (perf_counter() - started))
+        for key in keys:
+            live[key] = backend.pose(key)
+        if backend.optimize_due:
+            backend.optimize()
+        seconds += perf_counter() - started
+        progress(len(arrivals))
+    started = perf_counter()
+    backend.optimize()
+    seconds += perf_counter() - started
+    final = backend.trajectory()
+    positions = np.reshape([live[key].position for key in final.keys], (-1, 3))
+    quats = np.reshape([live[key].quat_xyzw for key in final.keys], (-1, 4))
+    return Run(backend, seconds, loop_ms, Trajectory(final.keys, positions, quats, final.stamps_ns))
+
+
+def _by_keyframe(edges: Sequence[Edge]) -> list[tuple[list[Key], list[Edge]]]:
+    """Cut before each edge that brings new keyframes: those, and the edges up to the next cut."""
+    seen: set[Key] = set()
+    groups: list[tuple[list[Key], list[Edge]]] = []
+    for edge in edges:
+        if new := [key for key in (edge.source, edge.target) if key not in seen]:
+            seen.update(new)
+            groups.append((new, []))
+        groups[-1][1].append(edge)
+    return groups
+
+
+def in_arrival_order(edges: Iterable[Edge], keys: Sequence[Key]) -> list[Edge]:
+    """As a front-end sends them, with `keys` oldest first: by newer keyframe, shortest first."""
+    rank = {key: row for row, key in enumerate(keys)}
+
+    def arrival(edge: Edge) -> tuple[int, int]:
+        older, newer = sorted((rank[edge.source], rank[edge.target]))
+        return newer, -older
+
+    return sorted(edges, key=arrival)
+
+
+def dead_reckoning(edges: Sequence[Edge]) -> Trajectory:
+    """The uncorrected trajectory: each keyframe placed by its shortest edge to an earlier one."""
+    unordered, ordered = Backend(), Backend()
+    unordered.add_edges(edges)
+    ordered.add_edges(in_arrival_order(edges, unordered.trajectory().keys))
+    return ordered.trajectory()
