@@ -1,0 +1,129 @@
+"""`rotavg evaluate`: errors against ground truth."""
+
+import argparse
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rotavg_ros.cli import files
+from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.results import Trajectory
+from rotavg_ros.evaluation.metrics import Errors, evaluate
+from rotavg_ros.evaluation.runs import dead_reckoning
+from rotavg_ros.formats.atomic import replacing
+from rotavg_ros.formats.contents import GraphFile
+from rotavg_ros.formats.graphs import read_file
+from rotavg_ros.formats.odometry import FRAME_PERIOD_NS, timed
+from rotavg_ros.formats.pose_tables import read_times
+from rotavg_ros.formats.trajectories import poses_of, read_trajectory
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "evaluate",
+        help="compare poses with ground truth",
+        description="Print the mean and median orientation error and the RMS position error, with "
+        "the world frames aligned. Poses are paired by time if both files have times, else by id.",
+        epilog="example: rotavg evaluate corrected.g2o poses/05.txt --plot 05.png",
+    )
+    parser.add_argument("estimate", type=Path, metavar="ESTIMATE", help="g2o, TUM or KITTI poses")
+    parser.add_argument("truth", type=Path, metavar="TRUTH", help="the same, or a Bundler file")
+    parser.add_argument(
+        "--odometry",
+        type=Path,
+        metavar="FILE",
+        help="the graph or poses before correction (default: the edges in ESTIMATE, if any)",
+    )
+    parser.add_argument(
+        "--times", type=Path, metavar="times.txt", help="seconds of each frame of TRUTH"
+    )
+    parser.add_argument(
+        "--plot", type=Path, metavar="P.png", help="draw truth, odometry and correction"
+    )
+    parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.plot and args.plot.suffix.lower() not in _PICTURES:
+        raise RotavgError(f"cannot tell the format of {args.plot}: use {', '.join(_PICTURES)}")
+    files.check_outputs((args.plot,), (args.estimate, args.truth, args.odometry, args.times))
+    found = read_file(args.estimate)
+    truth = read_trajectory(args.truth)
+    if args.times:
+        truth = timed(truth, read_times(args.times))
+    estimate = _pairable(found, args.estimate, truth)
+    before = read_file(args.odometry) if args.odometry else GraphFile(found.edges)
+    results: dict[str, Errors] = {}
+    if before.edges:
+        odometry = dead_reckoning(before.edges)
+        if estimate.stamps_ns is not None and odometry.stamps_ns is None:
+            odometry = _stamped_like(odometry, estimate)
+        if args.odometry or _is_chain(odometry, before.edges):
+            results["odometry"] = evaluate(odometry, truth)
+    elif args.odometry:
+        odometry = _pairable(before, args.odometry, truth)
+        results["odometry"] = evaluate(odometry, truth)
+    results["corrected" if results else "estimate"] = evaluate(estimate, truth)
+    positions = bool(estimate.positions.any() and truth.positions.any())
+    _print(results, positions, args.json)
+    if args.plot:
+        from rotavg_ros.evaluation.plots import plot_errors
+
+        title = f"{args.estimate.name} against {args.truth.name}"
+        with replacing(args.plot) as draft:
+            plot_errors(draft, truth, results, title, positions)
+
+
+def _pairable(found: GraphFile, path: Path, truth: Trajectory) -> Trajectory:
+    """The poses, unless pairing them with the truth would take a guess."""
+    poses = poses_of(found, path)
+    stamps = poses.stamps_ns
+    if stamps is not None and truth.stamps_ns is not None:
+        return poses
+    if found.by_row and len(poses) != len(truth):
+        if stamps is not None and not (stamps % FRAME_PERIOD_NS).any():
+            return replace(poses, keys=(stamps // FRAME_PERIOD_NS).tolist())  # as we stamp frames
+        advice = "write it as .g2o" if stamps is None else "give the truth's times with --times"
+        raise RotavgError(
+            f"cannot pair the {len(poses)} poses of {path}, which has no ids, with the "
+            f"{len(truth)} of the truth: {advice}"
+        )
+    if found.by_row:
+        return replace(poses, keys=truth.keys)
+    return poses
+
+
+def _stamped_like(poses: Trajectory, other: Trajectory) -> Trajectory:
+    return replace(poses, stamps_ns=other.stamps_ns) if len(poses) == len(other) else poses
+
+
+def _is_chain(poses: Trajectory, edges: list[Edge]) -> bool:
+    """Whether edges join nearly every keyframe to the next. A photo graph has no odometry."""
+    pairs = {frozenset((edge.source, edge.target)) for edge in edges}
+    steps = zip(poses.keys, poses.keys[1:], strict=False)
+    return bool(np.mean([frozenset(step) in pairs for step in steps]) > 0.9)
+
+
+def _print(results: dict[str, Errors], positions: bool, as_json: bool) -> None:
+    if as_json:
+        figures = {
+            name: {
+                "poses": errors.poses,
+                "mean_deg": errors.mean_deg,
+                "median_deg": errors.median_deg,
+                "position_m": errors.position_m if positions else None,
+            }
+            for name, errors in results.items()
+        }
+        print(json.dumps(figures))
+        return
+    print(f"{'':10}{'poses':>7}{'mean deg':>11}{'median deg':>12}{'position RMS m':>16}")
+    for name, e in results.items():
+        position = f"{e.position_m:.3f}" if positions else "-"
+        print(f"{name:10}{e.poses:7}{e.mean_deg:11.3f}{e.median_deg:12.3f}{position:>16}")

@@ -1,0 +1,74 @@
+"""What the commands share in handling the files that they are given."""
+
+import argparse
+import logging
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from rotavg_ros.cli.progress import working
+from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.results import Trajectory
+from rotavg_ros.formats.atomic import check_writable, write_lines
+from rotavg_ros.formats.bags import write_bag
+from rotavg_ros.formats.contents import GraphFile
+from rotavg_ros.formats.g2o import g2o_lines
+from rotavg_ros.formats.graphs import read_graph
+from rotavg_ros.formats.odometry import with_stamps
+from rotavg_ros.formats.outputs import write_result
+
+_log = logging.getLogger(__name__)
+
+
+def add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "input",
+        type=Path,
+        metavar="IN",
+        help="g2o, TORO, 1DSfM's EGs.txt or scene folder, a rosbag2, a state file, or TUM or KITTI "
+        "poses as odometry; told apart by content",
+    )
+    parser.add_argument("--topic", help="a bag's topic of edges (default: /edges)")
+    parser.add_argument(
+        "--graph",
+        type=int,
+        metavar="N",
+        help="which graph of a state file; each reset starts one, from 1 (default: the last)",
+    )
+
+
+def read_input(args: argparse.Namespace) -> GraphFile:
+    with working("reading"):
+        return read_graph(args.input, args.topic, args.graph)
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Before the work starts: each output can be written, and replaces no other file in use."""
+    taken = {os.path.realpath(path) for path in inputs if path}
+    for path in filter(None, outputs):
+        if os.path.realpath(path) in taken:
+            raise RotavgError(f"cannot write {path}: it is also an input, or another output")
+        taken.add(os.path.realpath(path))
+        check_writable(path)
+
+
+def write_poses(path: Path, trajectory: Trajectory, edges: Sequence[Edge] = ()) -> None:
+    with working("writing"):
+        write_result(path, trajectory, edges)
+    if path.suffix.lower() == ".txt" and set(trajectory.keys) != set(range(len(trajectory))):
+        _log.warning(
+            "%s: KITTI's format has no ids, and these are not the row numbers; .g2o keeps them",
+            path,
+        )
+
+
+def write_edges(
+    path: Path, edges: Sequence[Edge], vertices: Trajectory | None, storage: str = "sqlite3"
+) -> None:
+    """A bag if the path has no extension, and otherwise g2o."""
+    with working("writing"):
+        if path.suffix:
+            write_lines(path, g2o_lines(vertices, edges))
+        else:
+            write_bag(path, with_stamps(edges), storage)

@@ -1,0 +1,44 @@
+"""The `rotavg` entry point."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+
+from rotavg_ros.cli import convert, evaluate, simulate, solve, table
+from rotavg_ros.core.errors import RotavgError
+
+_COMMANDS = {
+    "solve": solve,
+    "convert": convert,
+    "evaluate": evaluate,
+    "simulate": simulate,
+    "table": table,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="rotavg",
+        description="Correct pose graphs by robust rotation averaging.",
+        epilog="`rotavg COMMAND --help` describes a command.",
+    )
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for command in _COMMANDS.values():
+        command.add_parser(subparsers)
+    args = parser.parse_args(argv)
+    logging.basicConfig(format="rotavg: warning: %(message)s")
+    try:
+        return _COMMANDS[args.command].run(args) or 0
+    except BrokenPipeError:  # Whoever read the output, `head` perhaps, has had enough.
+        return 1
+    except (RotavgError, OSError, MemoryError) as error:
+        print(f"rotavg: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("rotavg: interrupted", file=sys.stderr)
+        return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())

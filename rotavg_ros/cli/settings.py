@@ -1,0 +1,43 @@
+"""Flags derived from declared settings, so that each setting is written down once."""
+
+import argparse
+from dataclasses import fields
+from typing import Any, TypeVar
+
+from rotavg_ros.core.config import Config
+
+Settings = TypeVar("Settings")
+
+
+def add_config_flags(parser: argparse.ArgumentParser, defaults: Config | None = None) -> None:
+    add_flags(parser, "solver settings", defaults or Config())
+
+
+def config_from(args: argparse.Namespace) -> Config:
+    return settings_from(args, Config)
+
+
+def add_flags(parser: argparse.ArgumentParser, title: str, defaults: Any) -> None:
+    """A flag for each `setting` field of a dataclass."""
+    group = parser.add_argument_group(title)
+    for declared in fields(defaults):
+        default, choices = getattr(defaults, declared.name), declared.metadata["choices"]
+        description = declared.metadata["description"].replace("%", "%%")
+        options: dict[str, Any]
+        if isinstance(default, bool):
+            options = {"action": argparse.BooleanOptionalAction}
+        else:
+            options = {
+                "type": type(default),
+                "choices": choices,
+                "metavar": None if choices else "N",
+            }
+        flag = "--" + declared.name.replace("_", "-")
+        group.add_argument(
+            flag, default=default, help=f"{description} (default: %(default)s)", **options
+        )
+
+
+def settings_from(args: argparse.Namespace, kind: type[Settings]) -> Settings:
+    declared: Any = kind
+    return kind(**{field.name: getattr(args, field.name) for field in fields(declared)})

@@ -1,0 +1,92 @@
+"""`rotavg solve`: correct a graph without ROS."""
+
+import argparse
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+from rotavg_ros.cli import files, progress
+from rotavg_ros.cli.settings import add_config_flags, config_from
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.results import Status
+from rotavg_ros.evaluation.report import report
+from rotavg_ros.evaluation.runs import run_batch, run_online
+from rotavg_ros.formats.atomic import write_lines
+from rotavg_ros.formats.outputs import check_output_path
+
+_log = logging.getLogger(__name__)
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "solve",
+        help="correct a pose graph, without ROS",
+        description="Correct a pose graph. Only its edges are used: no initial guess is needed.",
+        epilog="example: rotavg solve drive.g2o -o corrected.g2o --report report.json",
+    )
+    files.add_input(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help=".g2o (poses under the input's ids, then the edges), .tum, or .txt (KITTI)",
+    )
+    parser.add_argument(
+        "--online",
+        action="store_true",
+        help="feed the edges in file order, and update after every keyframe that brings a loop",
+    )
+    parser.add_argument(
+        "--report", type=Path, metavar="R.json", help="write each edge's verdict, and timings"
+    )
+    parser.add_argument(
+        "--live-output",
+        type=Path,
+        metavar="FILE",
+        help="with --online: write each keyframe's pose as it stood right after its edges came in",
+    )
+    add_config_flags(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = config_from(args)
+    if args.live_output and not args.online:
+        raise RotavgError("--live-output needs --online")
+    for path in filter(None, (args.output, args.live_output)):
+        check_output_path(path)
+    files.check_outputs((args.output, args.live_output, args.report), (args.input,))
+    graph = files.read_input(args)
+    if not graph.edges:
+        raise RotavgError(f"{args.input} has no edges, so there is nothing to solve")
+    if args.online:
+        with progress.bar("solving", len(graph.edges), " edges") as bar:
+            solved = run_online(graph.edges, config, bar.update)
+    else:
+        with progress.working("solving"):
+            solved = run_batch(graph.edges, config)
+    backend = solved.backend
+    files.write_poses(args.output, backend.trajectory(), backend.edges())
+    if args.live_output and solved.live:
+        files.write_poses(args.live_output, solved.live)
+    if args.report:
+        write_lines(args.report, [json.dumps(report(solved, graph.edges), indent=1)])
+    if lone := sum(key not in backend for key in (graph.vertices.keys if graph.vertices else ())):
+        _log.warning("%d vertices have no edge, and are left out", lone)
+    _summarize(backend.status(), solved.seconds)
+
+
+def _summarize(status: Status, seconds: float) -> None:
+    if status.components > 1:
+        _log.warning("the graph has %d parts that no edge joins", status.components)
+    print(f"solved {status.keyframes} keyframes and {status.edges} edges in {seconds:.2f} s")
+    others = status.edges_rejected - status.loops_rejected
+    print(
+        f"loops: {status.loops_accepted} accepted, {status.loops_rejected} rejected; "
+        f"other edges: {others} rejected"
+    )
+    if status.drift_deg_per_m:
+        drift = ", ".join(f"{value:.4f}" for value in status.drift_deg_per_m)
+        print(f"odometry drift removed, about x, y, z: {drift} deg/m")
