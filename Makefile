@@ -8,7 +8,27 @@ OUT ?= out
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH LD_LIBRARY_PATH
 unexport ROS_DISTRO RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: test lint test-jazzy test-humble bench
+.PHONY: demo test lint test-jazzy test-humble bench
+
+# Replay a graph over ROS 2 and score the result. Without GRAPH, edges are simulated along TRUTH,
+# or through the built-in town.
+graph = $(or $(GRAPH),$(OUT)/simulated.g2o)
+truth = $(or $(TRUTH),$(if $(GRAPH),,$(OUT)/truth.txt))
+
+demo: export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
+demo: export ROS_DOMAIN_ID = 73
+demo: .venv/.ros
+	@mkdir -p "$(OUT)"
+ifndef GRAPH
+	.venv/bin/rotavg simulate $(if $(TRUTH),"$(truth)",--truth-output "$(truth)") -o "$(graph)"
+endif
+	.venv/bin/rotavg replay "$(graph)" -o "$(OUT)/corrected.g2o" --rate 0
+ifneq ($(truth),)
+	.venv/bin/rotavg evaluate "$(OUT)/corrected.g2o" "$(truth)" --odometry "$(graph)" --plot "$(OUT)/demo.png"
+	@echo "The plot is $(OUT)/demo.png"
+else
+	@echo "Give TRUTH as well to get the errors and a plot."
+endif
 
 test: .venv/.kilted
 	.venv/bin/pytest $(ARGS)

@@ -1,0 +1,100 @@
+"""What `rotavg simulate` does not make: loops added to measured data, and view graphs."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from benchmarks.peers import LOOP_GAP, numbered
+from rotavg_ros import Edge, Trajectory
+from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order
+
+FALSE_KINDS = ("random", "lookalike", "burst")
+
+
+def _turns(rng: np.random.Generator, count: int, sigma_deg: float) -> Rotation:
+    return Rotation.from_rotvec(rng.normal(0, math.radians(sigma_deg), (count, 3)))
+
+
+def _between(poses: Trajectory, i: np.ndarray, j: np.ndarray) -> tuple[Rotation, np.ndarray]:
+    i_R_world = Rotation.from_quat(poses.quats_xyzw[i]).inv()
+    i_t_j = i_R_world.apply(poses.positions[j] - poses.positions[i])
+    return i_R_world * Rotation.from_quat(poses.quats_xyzw[j]), i_t_j
+
+
+def _edges(i: np.ndarray, j: np.ndarray, i_R_j: Rotation, i_t_j: np.ndarray | None) -> list[Edge]:
+    shifts = [None] * len(i) if i_t_j is None else i_t_j.tolist()
+    return list(map(Edge, i.tolist(), j.tolist(), i_R_j.as_quat().tolist(), shifts))
+
+
+def _loops(truth: Trajectory, rng: np.random.Generator) -> list[Edge]:
+    """A loop for every third frame within 4 m of a place passed over 300 frames earlier.
+
+    Each is the true relative pose, with noise of 0.2 degrees and 0.1 m per axis.
+    """
+    ground = truth.positions[:, [0, 2]]  # In camera axes, y is the height.
+    frames, pairs = range(301, len(truth), 3), []
+    for frame, near in zip(frames, KDTree(ground).query_ball_point(ground[301::3], 4), strict=True):
+        if older := [place for place in near if place < frame - 300]:
+            nearest = np.linalg.norm(ground[older] - ground[frame], axis=1).argmin()
+            pairs.append((older[nearest], frame))
+    if not pairs:
+        return []
+    i, j = np.array(pairs).T
+    i_R_j, i_t_j = _between(truth, i, j)
+    return _edges(i, j, i_R_j * _turns(rng, len(i), 0.2), i_t_j + rng.normal(0, 0.1, i_t_j.shape))
+
+
+def with_simulated_loops(odometry: Trajectory, truth: Trajectory, seed: int) -> list[Edge]:
+    i = np.arange(len(odometry) - 1)
+    steps = _edges(i, i + 1, *_between(odometry, i, i + 1))
+    return in_arrival_order(steps + _loops(truth, np.random.default_rng(seed)), odometry.keys)
+
+
+def with_false_loops(edges: list[Edge], kind: str, share: float, seed: int) -> list[Edge]:
+    """Add loops between unrelated keyframes until they are `share` of all loops.
+
+    random: any rotation. lookalike: "this is the same place", give or take 2 degrees and 1 m.
+    burst: ten lookalikes in a row that agree with each other, as between two similar streets.
+    """
+    rng, (keys, ends) = np.random.default_rng(seed), numbered(edges)
+    loops = [edge for edge, (a, b) in zip(edges, ends, strict=True) if abs(a - b) > LOOP_GAP]
+    run = 10 if kind == "burst" else 1
+    claims = math.ceil(len(loops) * share / (1 - share) / run)
+    places = np.sort(rng.integers(0, len(keys) - run, (10 * claims, 2)), axis=1)
+    a, b = places[places[:, 1] - places[:, 0] > 2 * LOOP_GAP][:claims].T
+    claim, step = np.divmod(np.arange(len(a) * run), run)
+    a_R_b = Rotation.random(len(a), rng) if kind == "random" else _turns(rng, len(a), 2)
+    a, b, a_R_b, a_t_b = a[claim], b[claim], a_R_b[claim], rng.normal(0, 1, (len(a), 3))[claim]
+    # Carry each claim along the odometry at both ends: i -> a -> b -> j.
+    odometry, i, j = dead_reckoning(edges), a + step, b + step
+    (i_R_a, i_t_a), (b_R_j, b_t_j) = _between(odometry, i, a), _between(odometry, b, j)
+    i_R_j = i_R_a * a_R_b * b_R_j * _turns(rng, len(i), 0.1)
+    i_t_j = i_t_a + i_R_a.apply(a_t_b + a_R_b.apply(b_t_j))
+    metric, ids = any(loop.translation is not None for loop in loops), np.array(keys)
+    return in_arrival_order(edges + _edges(ids[i], ids[j], i_R_j, i_t_j if metric else None), keys)
+
+
+def view_graph(
+    pairs: np.ndarray, noise_deg: float, share: float, seed: int, error_deg: float | None = None
+) -> tuple[list[Edge], Trajectory]:
+    """Rotations between cameras that face anywhere, and the truth.
+
+    All edges have `noise_deg` per axis. A `share` of them are off by `error_deg`, or else random.
+    """
+    rng, (i, j), count = np.random.default_rng(seed), pairs.T, pairs.max() + 1
+    quats = Rotation.random(count, rng).as_quat()
+    truth = Trajectory(list(range(count)), np.zeros((count, 3)), quats)
+    errors = Rotation.random(len(i), rng).as_rotvec()
+    if error_deg is not None:
+        errors *= math.radians(error_deg) / np.linalg.norm(errors, axis=1, keepdims=True)
+    errors[rng.random(len(i)) >= share] = 0
+    i_R_j = _between(truth, i, j)[0] * _turns(rng, len(i), noise_deg) * Rotation.from_rotvec(errors)
+    return _edges(i, j, i_R_j, None), truth
+
+
+def random_pairs(cameras: int, density: float, seed: int) -> np.ndarray:
+    """A `density` share of all pairs of cameras, in no order."""
+    pairs = np.random.default_rng(seed).permutation(np.transpose(np.triu_indices(cameras, 1)))
+    return pairs[: round(density * len(pairs))]

@@ -1,0 +1,61 @@
+"""The benchmarks' graphs are what the docs say, and their commands run."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import graphs, report, scenes
+from benchmarks.runner import Runner
+from rotavg_ros import Backend
+from rotavg_ros.evaluation.metrics import evaluate
+from rotavg_ros.evaluation.town import town_drive
+
+
+@pytest.fixture(scope="module")
+def town():
+    truth = town_drive(900)
+    return scenes.with_simulated_loops(truth, truth, seed=0), truth
+
+
+@pytest.mark.parametrize("kind", scenes.FALSE_KINDS)
+def test_false_loops_have_their_share_and_are_false(town, kind):
+    edges, truth = town
+    loops = len(edges) - len(truth) + 1
+    corrupted, backend = scenes.with_false_loops(edges, kind, 0.75, seed=0), Backend()
+    assert 30 < 3 * loops <= len(corrupted) - len(edges) < 3 * loops + 10
+    backend.add_edges(corrupted)
+    backend.optimize()
+    added = ~np.isin(list(map(id, corrupted)), list(map(id, edges)))
+    assert backend.verdicts().accepted[added].mean() < 0.1
+
+
+@pytest.mark.parametrize("solver", ["batch", "online", "iSAM2", "GNC", "COLMAP"])
+def test_each_solver_is_given_the_graph_the_right_way_round(town, solver):
+    if library := {"iSAM2": "gtsam", "GNC": "gtsam", "COLMAP": "pycolmap"}.get(solver):
+        pytest.importorskip(library)
+    outcome = Runner(timeout=60)(solver, town[0])
+    assert evaluate(outcome.trajectory, town[1]).mean_deg < 0.5
+    assert outcome.peak_mb > 10
+
+
+def test_a_run_is_stopped_at_the_time_out():
+    assert Runner(timeout=0.01)("batch", graphs.views(20, 0).load()[0]) == "over 0.01 s"
+
+
+def test_the_command_prints_a_table_without_any_data():
+    command = [sys.executable, "-m", "benchmarks.compare", "--rows", "views", "--without", "COLMAP"]
+    table = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True, timeout=60)
+    ours, peer = (line.split(" | ") for line in table.splitlines()[-2:])
+    assert float(ours[2].split("°")[0]) < 1
+    assert peer[1:3] == ["COLMAP", "not run"]
+
+
+def test_a_table_replaces_only_its_own_place_in_the_docs(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "DOCS", tmp_path)
+    page, rest = tmp_path / "page.md", "<!-- end -->\n<!-- b -->\nkept\n<!-- end -->\n"
+    page.write_text(f"<!-- a -->\nold\n{rest}")
+    report.update_docs("a", "new")
+    assert page.read_text() == f"<!-- a -->\nnew\n\n{rest}"
