@@ -1,11 +1,12 @@
 """The least-squares problem over whole poses. Unknowns and residuals put rotation first."""
 
 import numpy as np
-from scipy.sparse import bsr_matrix
+from scipy.sparse import bsr_matrix, csc_matrix
+from scipy.sparse.linalg import SuperLU
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.laplacian import Laplacian, sparse_factor
+from rotavg_ros.core.laplacian import Laplacian, compress, sparse_factor
 from rotavg_ros.core.poses import Poses
 
 _ROTATION_FIRST = [3, 4, 5, 0, 1, 2]
@@ -20,6 +21,11 @@ class JointProblem:
         self.edges, self.size = edges, 6 if edges.metric.any() else 3
         laplacian = Laplacian(count, edges.i, edges.j)
         self.place, self.free = laplacian.elimination_places(), laplacian.free
+        ones, columns = np.ones(len(edges)), np.arange(len(edges) + 1)
+        self.ends = [
+            csc_matrix((ones, self.place[end], columns), (count, len(edges)))
+            for end in (edges.i, edges.j)
+        ]
         self._stated = np.flatnonzero(edges.given.any(axis=0))
         self.shape = usual.copy()
         for row, given in zip(self.shape, edges.given, strict=True):
@@ -46,7 +52,7 @@ class JointProblem:
         rotation = self.edges.rotation_residuals(poses.R)
         return np.r_[rotation, self.edges.translation_residuals(poses)][: self.size].T
 
-    def linearize(self, poses: Poses, scale: np.ndarray, reuse: "System | None") -> "System":
+    def linearize(self, poses: Poses, scale: np.ndarray, factor: SuperLU | None) -> "System":
         """The system at `poses`, given the inverse sigmas of the edges, (2, m)."""
         edges, size, stated = self.edges, self.size, self._stated
         whitening = np.tile(np.eye(size), (len(edges), 1, 1))
@@ -62,10 +68,10 @@ class JointProblem:
             whitening[stated] = self._correlation @ local
         scale = np.array([scale[0], scale[1] * np.where(edges.metric, 1, _UNMEASURED)])
         whitening *= np.repeat(scale.T, 3, axis=1)[:, :size, None]
-        blocks = np.stack([-whitening * self.free[edges.i, None, None], whitening], axis=1)
+        at_i = -whitening * self.free[edges.i, None, None]
         if size == 6:
-            blocks[:, 0, :, :3] -= blocks[:, 0, :, 3:] @ lever
-        return System(self, whitening, blocks, reuse)
+            at_i[:, :, :3] -= at_i[:, :, 3:] @ lever
+        return System(self, at_i, whitening, factor)
 
     def moved(self, poses: Poses, change: np.ndarray) -> Poses:
         shifted = poses.t + change[:, 3:].T if self.size == 6 else poses.t
@@ -73,34 +79,49 @@ class JointProblem:
 
 
 class System:
-    """One linearisation, factored, or borrowing the factor of an earlier one."""
+    """One linearisation: each edge's whitened Jacobians at its two ends, and a factor.
+
+    The factor may be that of an earlier linearisation.
+    """
 
     def __init__(
-        self, problem: JointProblem, whitening: np.ndarray, blocks: np.ndarray, reuse: "System | None"
+        self, problem: JointProblem, at_i: np.ndarray, at_j: np.ndarray, factor: SuperLU | None
     ) -> None:
-        edges, size, place = problem.edges, problem.size, problem.place
-        self._whitening, self._place, self._size = whitening, place, size
-        columns = np.c_[place[edges.i], place[edges.j]].ravel()
-        self._jacobian = bsr_matrix(
-            (blocks.reshape(-1, size, size), columns, np.arange(0, len(columns) + 1, 2)),
-            (len(edges) * size, len(place) * size),
+        self._problem, self._at_i, self._at_j = problem, at_i, at_j
+        self.factor = sparse_factor(self._normal(), "NATURAL", problem.size) if factor is None else factor
+
+    def _normal(self) -> csc_matrix:
+        problem, at_i, at_j = self._problem, self._at_i, self._at_j
+        count, size = len(problem.place), problem.size
+        i, j = problem.place[problem.edges.i], problem.place[problem.edges.j]
+        diagonal = self._gather(at_i, at_j)
+        diagonal[problem.place[~problem.free]] = np.eye(size)
+        coupling = at_i.transpose(0, 2, 1) @ at_j
+        slots, indices, indptr = compress(count, i, j)
+        data = np.zeros((len(indices), size, size))
+        np.add.at(data, slots[: len(i)], coupling)
+        np.add.at(data, slots[len(i) : -count], coupling.transpose(0, 2, 1))
+        data[slots[-count:]] = diagonal
+        matrix = bsr_matrix((data, indices, indptr), (count * size,) * 2).tocsr()
+        matrix.eliminate_zeros()
+        return matrix.T
+
+    def _gather(self, for_i: np.ndarray, for_j: np.ndarray) -> np.ndarray:
+        """The transposed Jacobian times (m, size, k) arrays, by place in the elimination order."""
+        total = sum(
+            ends @ (jacobian.transpose(0, 2, 1) @ values).reshape(len(values), -1)
+            for ends, jacobian, values in zip(
+                self._problem.ends, (self._at_i, self._at_j), (for_i, for_j), strict=True
+            )
         )
-        self._transposed = self._jacobian.T
-        if reuse is not None:
-            self._factor = reuse._factor
-            return
-        normal = self._transposed @ self._jacobian
-        rows = np.repeat(np.arange(len(place)), np.diff(normal.indptr))
-        normal.data[(rows == normal.indices) & np.isin(rows, place[~problem.free])] = np.eye(size)
-        normal.sort_indices()
-        self._factor = sparse_factor(normal.tocsr().T, "NATURAL", size)
+        return np.reshape(total, (-1, *for_i.shape[1:]))
 
     def whiten(self, residuals: np.ndarray) -> np.ndarray:
-        return self._whitening @ residuals
+        return self._at_j @ residuals
 
     def solve(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For (m, size, k) residuals: the change of each pose, and the residuals that are left."""
-        sides = whitened.shape[2]
-        x = self._factor.solve(self._transposed @ whitened.reshape(-1, sides))
-        left = whitened - (self._jacobian @ x).reshape(whitened.shape)
-        return x.reshape(-1, self._size, sides)[self._place], left
+        edges, pulls = self._problem.edges, self._gather(whitened, whitened)
+        x = self.factor.solve(pulls.reshape(-1, pulls.shape[2])).reshape(pulls.shape)
+        x = x[self._problem.place]
+        return x, whitened - self._at_i @ x[edges.i] - self._at_j @ x[edges.j]

@@ -76,12 +76,15 @@ class Laplacian:
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, ...]:
-        """Each entry's slot in the compressed matrix, and that matrix's indices and pointers."""
-        count, every = self.count, np.arange(self.count, dtype=np.int64)
-        cells = np.r_[self.i, self.j, every] * count + np.r_[self.j, self.i, every]
-        cells, slots = np.unique(cells, return_inverse=True)
-        indptr = np.searchsorted(cells, np.arange(count + 1) * count)
-        return slots, (cells % count).astype(np.int32), indptr.astype(np.int32)
+        return compress(self.count, self.i, self.j)
+
+
+def compress(count: int, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Slots for the entries (i, j), (j, i) and the diagonal; and the matrix's indices and pointers."""
+    every = np.arange(count, dtype=np.int64)
+    cells, slots = np.unique(np.r_[i, j, every] * count + np.r_[j, i, every], return_inverse=True)
+    indptr = np.searchsorted(cells, np.arange(count + 1) * count)
+    return slots, (cells % count).astype(np.int32), indptr.astype(np.int32)
 
 
 def _iterative(matrix: csr_matrix, diagonal: np.ndarray) -> Solve:

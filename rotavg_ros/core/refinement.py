@@ -55,14 +55,16 @@ def refine(
         turn = float(np.abs(change[:, :3]).max())
         if reusable is not None and turn > last_turn / 2:
             reusable = None  # The old factor has stopped converging.
+            del system
             continue
         poses, last_turn = problem.moved(poses, change * min(1, _LONGEST_TURN / (turn + 1e-30))), turn
         if not learning and turn < _FINAL_TURN:
             break
-        reusable = None if learning or turn > _STALE_TURN else system
+        reusable = None if learning or turn > _STALE_TURN else system.factor
         if learning:
             weights, shift = levels.learn(system, left @ mix, weights, rng)
             learning = shift > 1.5 and step + 1 < _LEARNING_STEPS
+        del system  # Two factors at once would double the peak memory.
     return Refined(poses, weights, levels.variances, drift if drift.any() else None)
 
 

@@ -17,29 +17,33 @@ _WIDENINGS = (3, 9, 27, 81)  # factors on the usual rotation sigma
 # What any odometry may lose over a short drive. The shares shrink with the root of longer ones.
 _SHORT_DRIVE = 200  # keyframes
 _PLAUSIBLE_TURN, _PLAUSIBLE_SHARE = np.radians(30), 0.15
+_SLIGHT_SHARE = 0.1
 
 
 def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Generator) -> Reviewed:
     noise = Noise.prior(edges)
     first = Review(count, edges, noise, config, rng)
     best = first.run()
-    leaders = first.revisits.leader
+    leaders, size, _ = first.revisits
     if not len(leaders):
         # In a small graph, near edges are all the loops there are.
-        leaders = first.near()
+        leaders, size = first.near(), np.ones(len(first.near()), int)
     plausible, slight = _size_up(first, leaders)
+    enough = max(6, (len(edges) - count) / 25)
     for factor in _WIDENINGS:
         rejected = best.weights[leaders] == 0
-        doubted = np.count_nonzero(rejected & plausible)
-        lenient = doubted >= max(np.count_nonzero(~rejected), len(leaders) / 3, 1)
-        if not (lenient or np.count_nonzero(rejected & slight) >= max(3, rejected.sum() / 2)):
+        # Plausible loops get the benefit of the doubt, unless more loops speak for the odometry.
+        doubted = rejected & plausible
+        lenient = 3 * doubted.sum() >= max(len(size), 1) and size[doubted].sum() >= size[~rejected].sum()
+        near_misses = np.count_nonzero(rejected & slight)
+        if not lenient and near_misses < max(enough, rejected.sum() / 2):
             break
         trial = Review(count, edges, noise.widened(factor), config, rng).run()
         gained = rejected & (trial.weights[leaders] > 0)
         if lenient and (gained & plausible).any() and 2 * plausible[gained].sum() > gained.sum():
             best = trial
-        elif gained.sum() >= max(3, rejected.sum() / 3) and _confirmed(trial, leaders, gained, rng):
-            best = trial
+        elif gained.sum() >= max(enough / 2, rejected.sum() / 3) and _confirmed(trial, leaders, gained, rng):
+            best, enough = trial, 3
     return best
 
 
@@ -51,7 +55,7 @@ def _size_up(review: Review, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     length = np.abs(travelled[edges.j[rows]] - travelled[edges.i[rows]])
     shrink = np.sqrt(np.minimum(_SHORT_DRIVE / (edges.j - edges.i)[rows], 1))
     plausible = (turn <= _PLAUSIBLE_TURN * shrink) & (shift <= _PLAUSIBLE_SHARE * shrink * length)
-    return plausible, edges.metric[rows] & (shift <= _PLAUSIBLE_SHARE * length)
+    return plausible, edges.metric[rows] & (shift <= _SLIGHT_SHARE * length)
 
 
 def _confirmed(
