@@ -5,11 +5,12 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from rotavg_ros.cli import convert, evaluate, simulate, solve, table
+from rotavg_ros.cli import convert, evaluate, replay, simulate, solve, table
 from rotavg_ros.core.errors import RotavgError
 
 _COMMANDS = {
     "solve": solve,
+    "replay": replay,
     "convert": convert,
     "evaluate": evaluate,
     "simulate": simulate,

@@ -1,0 +1,1 @@
+"""The back-end node and the player. Only this package imports ROS."""

@@ -1,0 +1,77 @@
+"""The node `rotavg`. It only wires its parts together; docs/node.md is its reference."""
+
+import argparse
+import sys
+import threading
+
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+
+from rotavg_ros.ros import adapters, process
+from rotavg_ros.ros.graph_outputs import GraphOutputs
+from rotavg_ros.ros.health import Health
+from rotavg_ros.ros.intake import Intake
+from rotavg_ros.ros.interpreter import Interpreter
+from rotavg_ros.ros.parameters import Parameters
+from rotavg_ros.ros.pose_outputs import PoseOutputs
+from rotavg_ros.ros.services import Services
+from rotavg_ros.ros.solver import Solver
+from rotavg_ros.ros.subscriptions import Subscriptions
+
+
+class BackendNode(Node):
+    def __init__(self) -> None:
+        super().__init__("rotavg")
+        parameters, self.health = Parameters(self), Health(self.get_logger())
+        adapter = adapters.load(parameters.wiring.input)
+        self._intake = intake = Intake(parameters, self.health)
+        self._interpreter = Interpreter()
+        self._interpreter.graph_has(intake.session.edge_count)
+        self._poses = PoseOutputs(self, parameters, intake)
+        self._graph = GraphOutputs(self, parameters, intake)
+        self._solver = Solver(intake, parameters, self._poses.publish_newest)
+        intake.on_keyframe = self._poses.publish_newest
+        inputs = Subscriptions(self, parameters.wiring, self.health, self._after_batch)
+        adapter.connect(inputs, intake, parameters, self._poses)
+        Services(self, parameters, intake, inputs, self._solver, self._graph)
+        resumed = f", resumed with {n} edges" if (n := intake.session.edge_count) else ""
+        self.get_logger().info(f"Ready for {parameters.wiring.input} input{resumed}")
+
+    def _after_batch(self) -> None:
+        self._solver.edges_arrived()
+        self._interpreter.graph_has(self._intake.session.edge_count)
+
+    def close(self) -> None:
+        try:
+            self._intake.close()
+        finally:
+            for part in (self._solver, self._graph, self._poses):
+                part.stop()
+            self.destroy_node()
+
+
+def _serve(stop: threading.Event) -> None:
+    node, executor = BackendNode(), SingleThreadedExecutor()
+    executor.add_node(node)
+    try:
+        while not stop.is_set():
+            try:
+                executor.spin_once(timeout_sec=0.1)
+            except Exception as error:  # such as a reply to a client that has gone
+                node.health.warn(f"a callback failed: {error!r}")
+                stop.wait(0.01)
+    finally:
+        node.close()
+
+
+def main() -> int:
+    argparse.ArgumentParser(
+        prog="rotavg_backend",
+        description="The back-end node. It is configured by ROS parameters: add "
+        "--ros-args -p NAME:=VALUE, or --ros-args --params-file FILE (see config/default.yaml).",
+    ).parse_args(process.own_arguments())
+    return process.run("rotavg_backend", _serve)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,59 @@
+"""Between ROS messages and the engine's poses. A single pose is a `Poses` of one-dimensional arrays."""
+
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, Pose, Quaternion, Transform, Vector3
+from std_msgs.msg import Header
+
+from rotavg_ros.core import so3
+from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.poses import Poses
+
+SECOND = 10**9
+ORIGIN = Poses(so3.IDENTITY, np.zeros(3))
+
+
+def nanoseconds(stamp: Time) -> int:
+    return stamp.sec * SECOND + stamp.nanosec
+
+
+def header(stamp_ns: int, frame: str) -> Header:
+    sec, nanosec = divmod(stamp_ns, SECOND)
+    return Header(
+        stamp=Time(sec=min(max(sec, -(2**31)), 2**31 - 1), nanosec=nanosec), frame_id=frame
+    )
+
+
+def numbers(message: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The quaternion and translation of a Pose or a Transform, unchecked."""
+    if isinstance(message, Pose):
+        q, t = message.orientation, message.position
+    else:
+        q, t = message.rotation, message.translation
+    return (q.x, q.y, q.z, q.w), (t.x, t.y, t.z)
+
+
+def pose_of_edge(edge: Edge) -> Poses:
+    return Poses(np.array(edge.quat_xyzw), np.array(edge.translation or (0.0, 0.0, 0.0)))
+
+
+def checked_pose(message: Any) -> Poses:
+    """A Pose or a Transform, held to the same rules as an edge."""
+    return pose_of_edge(Edge(0, 1, *numbers(message)))
+
+
+def pose_message(pose: Poses) -> Pose:
+    x, y, z = pose.t.tolist()
+    return Pose(position=Point(x=x, y=y, z=z), orientation=_quaternion(pose))
+
+
+def transform_message(pose: Poses) -> Transform:
+    x, y, z = pose.t.tolist()
+    return Transform(translation=Vector3(x=x, y=y, z=z), rotation=_quaternion(pose))
+
+
+def _quaternion(pose: Poses) -> Quaternion:
+    x, y, z, w = pose.R.tolist()
+    return Quaternion(x=x, y=y, z=z, w=w)

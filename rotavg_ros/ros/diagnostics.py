@@ -1,0 +1,48 @@
+"""The node's entry on /diagnostics."""
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+
+from rotavg_ros.core.results import Status
+from rotavg_ros.ros.health import Health
+
+
+def diagnostic_status(name: str, status: Status, health: Health) -> DiagnosticStatus:
+    refusals, latencies = health.refusals.copy(), list(health.latencies)
+    values: dict[str, object] = {
+        "keyframes": status.keyframes,
+        "edges": status.edges,
+        "components": status.components,
+        "loops_accepted": status.loops_accepted,
+        "loops_rejected": status.loops_rejected,
+        "loops_waiting": health.loops_waiting,
+        "edges_rejected": status.edges_rejected,
+        "edges_pending": status.edges_pending,
+        "edges_repeated": health.repeats,
+        "messages_received": health.received,
+        "messages_refused": sum(refusals.values()),
+        **{f"refused: {cause}": count for cause, count in refusals.items()},
+        "last_refusal": health.last_refusal,
+        "warnings": health.warnings,
+        "last_warning": health.last_warning,
+        "state_file_error": health.state_error,
+        "drift_deg_per_m": " ".join(f"{rate:.3g}" for rate in status.drift_deg_per_m or ()),
+    }
+    for percent in (50, 99):
+        latency = f"{1e3 * np.percentile(latencies, percent):.1f}" if latencies else ""
+        values[f"latency_ms_p{percent}"] = latency
+    level, message = _summary(status, health)
+    pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+    return DiagnosticStatus(
+        level=level, name=name, message=message, hardware_id="none", values=pairs
+    )
+
+
+def _summary(status: Status, health: Health) -> tuple[bytes, str]:
+    if health.state_error:
+        return DiagnosticStatus.ERROR, health.state_error
+    if status.components > 1:
+        return DiagnosticStatus.WARN, f"{status.components} components that no edge joins"
+    if problem := health.recent_problem():
+        return DiagnosticStatus.WARN, problem
+    return DiagnosticStatus.OK, f"{status.keyframes} keyframes"

@@ -1,0 +1,49 @@
+"""What both executables do around their node: start ROS, end cleanly, and report errors."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable
+
+import rclpy
+from rclpy.signals import SignalHandlerOptions
+
+from rotavg_ros.core.errors import RotavgError
+
+
+class Stopped(Exception):
+    """Work was given up because of Ctrl-C."""
+
+
+def own_arguments() -> list[str]:
+    """The command line without ROS's part. rclpy's function for this raises on a bad part."""
+    own, for_ros = [], False
+    for argument in sys.argv[1:]:
+        if argument == "--ros-args" or for_ros:
+            for_ros = argument != "--"
+        else:
+            own.append(argument)
+    return own
+
+
+def run(name: str, body: Callable[[threading.Event], None]) -> int:
+    """Call `body` with an event that Ctrl-C or SIGTERM sets, and return the exit status."""
+    stop = threading.Event()
+    # rclpy's own handlers would shut ROS down under the threads that still publish.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    try:
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:  # bad --ros-args, or a parameter file that cannot be read
+        print(f"{name}: error: {error}", file=sys.stderr)
+        return 2
+    try:
+        body(stop)
+    except Stopped:
+        return 128 + signal.SIGINT
+    except RotavgError as error:
+        print(f"{name}: error: {error}", file=sys.stderr)
+        return 1
+    finally:
+        rclpy.try_shutdown()
+    return 0

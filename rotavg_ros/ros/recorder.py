@@ -1,0 +1,68 @@
+"""Keeps the state file up to date from a thread of its own, so that no disk holds up intake."""
+
+import threading
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from rotavg_ros.core.edge import Edge, Key
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.poses import Poses
+from rotavg_ros.formats.state import Journal
+from rotavg_ros.ros.health import Health
+from rotavg_ros.ros.session import Session
+from rotavg_ros.ros.worker import Worker
+
+_PERIOD = 0.2
+
+
+class Recorder:
+    def __init__(self, path: str, session: Session, health: Health) -> None:
+        """Open the state file, and put what it holds into the session."""
+        self._journal, self._health = Journal(Path(path).expanduser()), health
+        self._waiting: deque[tuple[Edge, dict[Key, Poses]]] = deque()
+        self._lock = threading.Lock()
+        edges = self._journal.load()
+        for key, row in self._journal.origins().items():
+            session.reckoning.state(key, Poses(np.array(row[3:]), np.array(row[:3])))
+        for edge in edges:
+            session.add(edge)
+        self._worker = Worker("state file", self._try_to_write, lambda: _PERIOD, health.warn)
+
+    def record(self, edge: Edge, origins: dict[Key, Poses]) -> None:
+        """Queue an edge, with the odom poses of the keyframes if it begins a component."""
+        self._waiting.append((edge, origins))
+
+    def start_over(self) -> None:
+        with self._lock:
+            self._write()
+            self._journal.start_over()
+
+    def close(self) -> None:
+        self._worker.stop(timeout=None)
+        try:
+            self._write()
+        finally:
+            self._journal.close()
+
+    def _try_to_write(self) -> None:
+        try:
+            with self._lock:
+                self._write()
+        except RotavgError as error:
+            self._health.state_error = f"{error} ({len(self._waiting)} edges wait in memory)"
+            self._health.warn(f"cannot write the state file: {self._health.state_error}")
+
+    def _write(self) -> None:
+        """Edges leave the queue only once they are on disk."""
+        if batch := self._waiting.copy():
+            origins = {
+                key: (*pose.t.tolist(), *pose.R.tolist())
+                for _, poses in batch
+                for key, pose in poses.items()
+            }
+            self._journal.append([edge for edge, _ in batch], origins)
+            for _ in batch:
+                self._waiting.popleft()
+        self._health.state_error = ""

@@ -1,0 +1,80 @@
+"""The node's own settings. With the engine's `Config`, they are its ROS parameters."""
+
+from dataclasses import dataclass
+
+from rotavg_ros.core.config import check_settings, setting
+from rotavg_ros.core.errors import RotavgError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wiring:
+    """What the node is connected to. Fixed once it runs."""
+
+    input: str = setting(
+        "edges",
+        "What the front-end sends: relative edges, absolute odometry with loops by time stamp, "
+        "Kimera's PoseGraph or RTAB-Map's MapGraph.",
+        choices=("edges", "odometry", "kimera", "rtabmap"),
+    )
+    axes: str = setting(
+        "unchanged",
+        "unchanged: publish in the axes of the input. camera_to_body: the input has camera axes "
+        "(x right, y down, z forward); publish REP-103 axes (x forward, y left, z up).",
+        choices=("unchanged", "camera_to_body"),
+    )
+    map_frame: str = setting("map", "The frame of the corrected poses.")
+    odom_frame: str = setting("odom", "The frame of the front-end's own poses.")
+    state_file: str = setting("", "The file that the graph is kept in and resumed from, if any.")
+    qos_reliability: str = setting(
+        "reliable", "Reliability of the inputs.", choices=("reliable", "best_effort")
+    )
+    qos_durability: str = setting(
+        "volatile", "Durability of the inputs.", choices=("volatile", "transient_local")
+    )
+    qos_depth: int = setting(
+        1_000_000, "How many messages may wait on an input.", bounds=(1, 10_000_000)
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        frames = {self.map_frame.strip(), self.odom_frame.strip()}
+        if len(frames - {""}) < 2:
+            raise RotavgError("map_frame and odom_frame must be two different names")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What may be changed while the node runs."""
+
+    publish_tf: bool = setting(True, "Publish map -> odom on /tf.")
+    tf_rate: float = setting(20.0, "How often map -> odom is published, in Hz.", bounds=(1, 200))
+    tf_lead: float = setting(
+        0.1, "How far ahead map -> odom is stamped, in seconds.", bounds=(0, 10)
+    )
+    path_period: float = setting(
+        1.0,
+        "The least time between two ~/path or ~/markers while input goes on, in seconds.",
+        bounds=(0.05, 3600),
+    )
+    save_prefix: str = setting("rotavg", "~/save writes this path with .g2o and .tum added.")
+    keyframe_distance: float = setting(
+        0.5, "Odometry input: metres that make a new keyframe.", bounds=(0.001, 1000)
+    )
+    keyframe_angle_deg: float = setting(
+        10.0, "Odometry input: degrees that make a new keyframe.", bounds=(0.1, 180)
+    )
+    odometry_jump: float = setting(
+        10.0,
+        "Odometry input: a step longer than this, in metres, means that tracking was lost.",
+        bounds=(0.001, 1e6),
+    )
+    odometry_timeout: float = setting(
+        10.0,
+        "Odometry input: a gap longer than this, in seconds, means that tracking was lost.",
+        bounds=(0.001, 1e6),
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if not self.save_prefix.strip():
+            raise RotavgError("save_prefix must not be empty")
