@@ -1,4 +1,4 @@
-"""Between ROS messages and the engine's poses. A single pose is a `Poses` of one-dimensional arrays."""
+"""Between ROS messages and the engine's poses. One pose is a `Poses` of flat arrays."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The node `rotavg_player`: publishes a bag or a graph file as edges, and can collect the result."""
+"""The node `rotavg_player`: publishes a bag or a graph as edges, and can collect the result."""
 
 import argparse
 import math
@@ -41,8 +41,8 @@ class PlayerNode(Node):
             nav_msgs.msg.Odometry, "edges", latched(_UNACKNOWLEDGED)
         )
         self._ticks = self.create_publisher(Clock, "/clock", 10)
-        self._optimize = self.create_client(Trigger, f"{backend}/optimize")
-        self._get_parameters = self.create_client(GetParameters, f"{backend}/get_parameters")
+        self._optimize: Any = self.create_client(Trigger, f"{backend}/optimize")
+        self._parameter_client: Any = self.create_client(GetParameters, f"{backend}/get_parameters")
 
     def wait_for_backend(self) -> None:
         """Other subscribers, such as a recorder, do not count."""
@@ -91,7 +91,7 @@ class PlayerNode(Node):
         topic = f"{self._backend}/path"
         self.create_subscription(nav_msgs.msg.Path, topic, received.append, latched(), raw=True)
         self._wait(lambda: bool(received), topic, self._timeout)
-        (axes,) = self._call(self._get_parameters, GetParameters.Request(names=["axes"])).values
+        (axes,) = self._call(self._parameter_client, GetParameters.Request(names=["axes"])).values
         stamps_ns, poses = path_poses(received[-1])
         return stamps_ns, in_axes(AXES[axes.string_value].T, poses)
 

@@ -42,8 +42,8 @@ class Recording:
         unsolved = graph.trajectory()
         if len(unsolved) != poses.size:
             raise RotavgError(
-                f"the node's path has {poses.size} keyframes, but {self._path} has {len(unsolved)}: "
-                "the node refused edges or has others as well (see its log)"
+                f"the node's path has {poses.size} keyframes, but {self._path} has "
+                f"{len(unsolved)}: the node refused edges or has others as well (see its log)"
             )
         stamps = None if unsolved.stamps_ns is None else stamps_ns
         result = replace(unsolved, positions=poses.t.T, quats_xyzw=poses.R.T, stamps_ns=stamps)

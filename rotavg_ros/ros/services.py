@@ -1,4 +1,4 @@
-"""~/optimize, ~/save and ~/reset. Each takes in the edges that wait first, and none blocks intake."""
+"""~/optimize, ~/save and ~/reset. Each first takes in the edges that wait."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -56,7 +56,7 @@ class Services:
     def _after_solving(self, action: Callable[[Session], str]) -> Future:
         self._inputs.drain(_DRAIN_SECONDS)
         session, executor = self._intake.session, self._node.executor
-        future = Future(executor=executor)
+        future: Future = Future(executor=executor)
 
         def finish(failure: Exception | None) -> None:
             try:
@@ -68,7 +68,8 @@ class Services:
                 future.set_result(Trigger.Response(success=True, message=action(session)))
             except Exception as error:
                 future.set_result(Trigger.Response(success=False, message=str(error)))
-            executor.wake()
+            if executor:
+                executor.wake()
 
         self._solver.request(finish)
         return future

@@ -1,0 +1,10 @@
+# Generates the package -DPACKAGE=<name> from the definitions in the folder of that name.
+cmake_minimum_required(VERSION 3.16)
+project(${PACKAGE} C CXX)
+find_package(ament_cmake REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(geometry_msgs REQUIRED)
+find_package(std_msgs REQUIRED)
+file(GLOB definitions RELATIVE ${CMAKE_SOURCE_DIR} msg/*.msg)
+rosidl_generate_interfaces(${PROJECT_NAME} ${definitions} DEPENDENCIES geometry_msgs std_msgs)
+ament_package()

@@ -1,0 +1,155 @@
+"""TF, Kimera and RTAB-Map, with really generated message types."""
+
+import importlib.machinery
+import sys
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import TransformStamped
+
+from rotavg_ros.ros.conversions import (
+    checked_pose,
+    header,
+    nanoseconds,
+    pose_message,
+    pose_of_edge,
+    transform_message,
+)
+
+from . import drives
+from .harness import node_command, positions, run, seconds
+
+START = drives.planar(3, 4, 0.5)
+ODOMETRY = drives.chained(drives.steps(), START)
+
+
+def skip_if_installed(package):
+    path = [folder for folder in sys.path if "/d/messages/" not in folder]
+    if importlib.machinery.PathFinder.find_spec(package, path):
+        pytest.skip(f"{package} is installed here")
+
+
+def assert_corrects_the_odometry(rig):
+    corrected = positions(rig.path())
+    assert drives.error(corrected) < 1
+    map_T_odom = checked_pose(rig.latest(TransformStamped, "rotavg/map_to_odom").transform)
+    np.testing.assert_allclose((map_T_odom @ ODOMETRY[-1]).t, corrected[-1], atol=1e-6)
+
+
+def test_without_tf2_msgs_the_node_says_so_once(rig):
+    skip_if_installed("tf2_msgs")
+    corrections = rig.listen(TransformStamped, "rotavg/map_to_odom")
+    rig.wait(lambda: len(corrections) > 5)
+    assert rig.log.count("tf2_msgs is not installed") == 1
+
+
+def test_an_adapter_without_its_messages_names_the_package():
+    skip_if_installed("rtabmap_msgs")
+    done = run(*node_command(input="rtabmap"))
+    assert done.returncode == 1 and "needs the package rtabmap_msgs" in done.stderr
+
+
+def test_tf_and_intake_go_on_during_a_solve_and_tf_can_be_switched_off(start, generated):
+    from tf2_msgs.msg import TFMessage
+
+    rig = start(env=generated, tf_rate=50, odom_frame="vo")
+    tf = rig.listen(TFMessage, "tf")
+    rig.wait(lambda: len(tf) > 5)  # without any input
+    (transform,) = tf[-1].transforms
+    assert (transform.header.frame_id, transform.child_frame_id) == ("map", "vo")
+
+    edges = drives.drive(2000)
+    rig.send(edges[:-1])
+    rig.status(lambda status: status["edges"] == len(edges) - 1)
+    assert rig.set("gate", 6).successful  # Now there is a full solve to do.
+    began, solving = rig.node.get_clock().now().nanoseconds / 1e9, rig.request("optimize")
+    rig.send(edges[-1:])
+    rig.wait(solving.done)
+    ended = rig.node.get_clock().now().nanoseconds / 1e9
+    rig.wait(lambda: seconds(tf[-1].transforms[0]) > ended + 0.2)
+    times = np.array([seconds(message.transforms[0]) - 0.1 for message in tf])
+    assert np.count_nonzero((began < times) & (times < ended)) >= 3
+    assert rig.solved()["edges"] == len(edges)
+    assert np.linalg.norm(checked_pose(tf[-1].transforms[0].transform).t) > 1
+
+    assert rig.set("publish_tf", False).successful
+    off = rig.node.get_clock().now().nanoseconds / 1e9
+    rig.latest(TransformStamped, "rotavg/map_to_odom", lambda message: seconds(message) > off + 1)
+    assert seconds(tf[-1].transforms[0]) < off + 0.5
+    assert "tf2_msgs" not in rig.log
+
+
+def test_kimera(start, generated):
+    from pose_graph_tools_msgs.msg import PoseGraph, PoseGraphEdge, PoseGraphNode
+
+    base = 2**63 + 5  # Keys may use all 64 bits.
+
+    def link(edge, kind, **more):
+        ends = {"key_from": base + edge.source, "key_to": base + edge.target}
+        return PoseGraphEdge(type=kind, pose=pose_message(pose_of_edge(edge)), **ends, **more)
+
+    def node(k):
+        stamped = header(drives.stamp_ns(k), "world")
+        return PoseGraphNode(header=stamped, key=base + k, pose=pose_message(ODOMETRY[k]))
+
+    messages = []
+    for edge in drives.drive():
+        if edge.target - edge.source == 1:
+            nodes = [node(edge.source), node(edge.target)]
+            messages.append(PoseGraph(nodes=nodes, edges=[link(edge, 0)]))
+        else:
+            messages += [PoseGraph(edges=[link(edge, 1)])] * 2
+    landmarks_and_mesh = [link(drives.edge(5, 900), kind) for kind in (2, 4, 5, 6)]
+    bad = link(drives.edge(3, 4), 0)
+    bad.pose.position.x = float("nan")
+    messages.append(PoseGraph(edges=[*landmarks_and_mesh, bad, link(drives.false_loop(), 3)]))
+
+    rig = start(env=generated, input="kimera")
+    rig.send(messages, "pose_graph", PoseGraph)
+    status = rig.solved()
+    assert (status["keyframes"], status["loops_accepted"], status["loops_rejected"]) == (201, 21, 1)
+    assert (status["edges_repeated"], status["messages_refused"]) == (21, 1)
+    stamps = [nanoseconds(pose.header.stamp) for pose in rig.path().poses]
+    assert stamps == [drives.stamp_ns(k) for k in range(201)]
+    assert_corrects_the_odometry(rig)
+
+    other_robot = link(drives.edge(0, 1), 0, robot_from=1, robot_to=1)
+    rig.send([PoseGraph(edges=[other_robot])], "pose_graph")
+    assert rig.solved()["components"] == 2
+
+
+def test_rtabmap(start, generated, tmp_path):
+    from rtabmap_msgs.msg import Link, MapGraph
+
+    from rotavg_ros.formats.graphs import read_graph
+
+    variances = np.array([1e-4, 2e-4, 3e-4, 1e-6, 2e-6, 3e-6])
+
+    def link(edge, kind):
+        ends = {"from_id": edge.source + 1, "to_id": edge.target + 1}
+        transform, information = transform_message(pose_of_edge(edge)), np.diag(1 / variances)
+        return Link(type=kind, transform=transform, information=information.ravel(), **ends)
+
+    def whole_graph(last):
+        edges = [edge for edge in drives.drive() if edge.target <= last]
+        links = [link(edge, 0 if edge.target - edge.source == 1 else 1) for edge in edges]
+        links += [link(drives.edge(3, 40), kind) for kind in (5, 7, 9)]
+        links += [link(drives.edge(3, -9), 8)]
+        own_correction = drives.planar(1, 2, 0.3)
+        return MapGraph(
+            header=header(drives.stamp_ns(last), "map"),
+            map_to_odom=transform_message(own_correction),
+            poses_id=list(range(1, last + 2)),
+            poses=[pose_message(own_correction @ pose) for pose in ODOMETRY[: last + 1]],
+            links=links[::-1],
+        )
+
+    rig = start(env=generated, input="rtabmap", save_prefix=tmp_path / "map")
+    rig.send([whole_graph(last) for last in (50, 120, 200, 200, 200)], "mapGraph", MapGraph)
+    status = rig.solved()
+    assert (status["keyframes"], status["edges"], status["loops_accepted"]) == (201, 221, 21)
+    assert status["messages_refused"] == 0
+    assert_corrects_the_odometry(rig)
+    assert rig.call("save").success
+    saved = read_graph(tmp_path / "map.g2o").edges[0].covariance
+    np.testing.assert_allclose(saved.diagonal(), variances, rtol=1e-6)
