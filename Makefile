@@ -20,7 +20,8 @@ demo: export ROS_DOMAIN_ID = 73
 demo: .venv/.ros
 	@mkdir -p "$(OUT)"
 ifndef GRAPH
-	.venv/bin/rotavg simulate $(if $(TRUTH),"$(truth)",--truth-output "$(truth)") -o "$(graph)"
+	.venv/bin/rotavg simulate $(if $(TRUTH),"$(truth)",--truth-output "$(truth)") -o "$(graph)" \
+	    --noise-deg 0.1 --bias-deg-per-m 0.02
 endif
 	.venv/bin/rotavg replay "$(graph)" -o "$(OUT)/corrected.g2o" --rate 0
 ifneq ($(truth),)
