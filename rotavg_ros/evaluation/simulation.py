@@ -25,7 +25,7 @@ class FrontEnd:
     noise_deg: float = setting(0.05, "Rotation noise of an odometry edge.", bounds=(0, 30))
     noise_m: float = setting(0.02, "Translation noise of an odometry edge.", bounds=(0, 100))
     bias_deg_per_m: float = setting(
-        0.005, "Systematic rotation drift, about an axis that the seed picks.", bounds=(0, 10)
+        0.01, "Systematic rotation drift, mostly about the vertical.", bounds=(0, 10)
     )
     covisibility: int = setting(
         1, "Edges from each keyframe to earlier ones, besides its odometry.", bounds=(0, 20)
@@ -100,7 +100,11 @@ def _near_edges(poses: Poses, front_end: FrontEnd, rng: np.random.Generator) -> 
     gaps = range(1, front_end.covisibility + 2)
     j = np.concatenate([np.arange(gap, poses.size) for gap in gaps])
     gap = np.concatenate([np.full(max(poses.size - gap, 0), gap) for gap in gaps])
-    exact, axis = _between(poses, j - gap, j), rng.normal(size=(3, 1))
+    exact = _between(poses, j - gap, j)
+    vertical = np.linalg.eigh(np.cov(poses.t))[1][:, :1]  # where the drive spreads least
+    vertical = so3.rotate(so3.conjugate(poses.R[:, :1]), vertical)
+    vertical *= np.sign(vertical[np.abs(vertical).argmax()])  # LAPACK builds differ in the sign.
+    axis = vertical * rng.choice((-1, 1)) + rng.normal(0, 0.3, (3, 1))
     bias = np.radians(front_end.bias_deg_per_m) * axis / np.linalg.norm(axis)
     drifted = Poses(so3.multiply(exact.R, so3.exp(bias * np.linalg.norm(exact.t, axis=0))), exact.t)
     growth = np.sqrt(gap)

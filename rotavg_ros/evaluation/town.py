@@ -17,13 +17,12 @@ _CORNER_M = 6.0
 def town_drive(keyframes: int = KEYFRAMES, seed: int = 0) -> Trajectory:
     """A drive through hilly streets, in KITTI's camera axes (x right, y down, z forward).
 
-    The town grows with the drive, so that a drive of any length revisits places throughout.
+    The town grows along the drive, so that a drive of any length revisits places throughout.
     """
     rng = np.random.default_rng(seed)
     length = (keyframes + 1) * _STEP_M
-    size = max(3, round(math.sqrt(length / np.mean(_BLOCK_M) / 1.5)))
-    streets = np.cumsum(rng.uniform(*_BLOCK_M, (2, size)), axis=1)
-    crossings = _route(size, math.ceil(length / _BLOCK_M[0]), rng)
+    crossings = _route(math.ceil(length / _BLOCK_M[0]), rng)
+    streets = np.cumsum(rng.uniform(*_BLOCK_M, (2, crossings.max() + 1)), axis=1)
     corners = streets[[0, 1], crossings]
     along = np.r_[0, np.cumsum(np.abs(np.diff(corners, axis=0)).sum(axis=1))]
     distance = np.arange(keyframes + 1) * _STEP_M
@@ -40,11 +39,12 @@ def town_drive(keyframes: int = KEYFRAMES, seed: int = 0) -> Trajectory:
     return Trajectory(list(range(keyframes)), positions, (first_R_world * world_R_camera).as_quat())
 
 
-def _route(size: int, blocks: int, rng: np.random.Generator) -> np.ndarray:
-    """A walk over a grid of crossings that never turns back, and prefers streets it has not seen."""
+def _route(blocks: int, rng: np.random.Generator) -> np.ndarray:
+    """A walk over a grid of crossings that never turns back, and prefers new streets."""
     route = [(0, 0), (0, 1)]
     driven = {frozenset(route)}
-    for _ in range(blocks):
+    for block in range(blocks):
+        size = max(3, round(math.sqrt(block / 1.5)))
         before, (x, z) = route[-2:]
         around = (x + 1, z), (x - 1, z), (x, z + 1), (x, z - 1)
         ways = [way for way in around if way != before and min(way) >= 0 and max(way) < size]

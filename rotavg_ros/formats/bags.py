@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from rotavg_ros.formats.odometry import edge_from_odometry, odometry_covariance
 TOPIC = "/edges"
 _ODOMETRY = "nav_msgs/msg/Odometry"
 # Humble reads the QoS profiles as text, which they are up to this version. Later ones read both.
-_METADATA_VERSION = 8
+_METADATA_VERSION: Final = 8
 
 _log = logging.getLogger(__name__)
 
@@ -85,6 +85,9 @@ def write_bag(path: str | Path, edges: Iterable[Edge], storage: str = "sqlite3")
     from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
 
     check_bag_path(path)
+    if storage == "sqlite3" and set("#?%") & set(str(Path(path).resolve())):
+        # rosbags puts the path into a URI as it is, and SQLite would write somewhere else.
+        raise RotavgError(f"cannot write the bag {path}: its path must not hold #, ? or %")
     plugin, time_ns = StoragePlugin[storage.upper()], 0
     try:
         with (

@@ -61,8 +61,10 @@ def read_g2o(path: Path) -> GraphFile:
     names: dict[int, str] = {}
     unknown: Counter[str] = Counter()
     doubtful: list[str] = []
+    widths = [0, 0]  # of the last two lines, if they are edges
     for number, fields in text.records(path):
         tag = fields[0].upper()
+        widths = [widths[1], len(fields) if tag in _EDGES else 0]
         try:
             if tag in _EDGES:
                 edges.append(_edge(tag, fields, names))
@@ -83,6 +85,12 @@ def read_g2o(path: Path) -> GraphFile:
                 unknown[fields[0]] += 1
         except RotavgError as error:
             raise text.line_error(path, number, error) from None
+    if (
+        0 < widths[1] < widths[0]
+        and edges[-1].covariance is None
+        and not text.ends_with_newline(path)
+    ):
+        raise text.line_error(path, number, "the line is cut off before its information entries")
     if unknown:
         tags = ", ".join(f"{text.shown(tag)} ({n})" for tag, n in unknown.most_common(8))
         _log.warning("%s: skipped lines with unknown tags: %s", path, tags)

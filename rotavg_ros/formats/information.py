@@ -42,6 +42,8 @@ def from_toro_2d(entries: Sequence[float]) -> np.ndarray:
 
 def _covariance(information: np.ndarray) -> np.ndarray:
     """The inverse. What has none comes out as NaN, which `Edge` replaces with a warning."""
+    if information.diagonal().min() < 0:  # Its inverse could be -1, which means "not measured".
+        return np.full_like(information, np.nan)
     unmeasured = np.flatnonzero(information.diagonal() == 0)
     if len(unmeasured) == len(information):
         return np.zeros_like(information)

@@ -44,6 +44,8 @@ def read_cameras(path: Path) -> set[int]:
             cameras.update(map(text.identifier, fields))
         except RotavgError as error:
             raise text.line_error(path, number, error) from None
+    if not cameras:
+        raise RotavgError(f"{path} lists no camera")
     return cameras
 
 
@@ -51,7 +53,7 @@ def read_bundler(path: Path) -> Trajectory:
     """The cameras that were reconstructed, in Bundler's own camera axes, as in `EGs.txt`."""
     lines, rows = [], []
     with closing(text.records(path)) as records:
-        number, fields = next(records)
+        number, fields = next(dropwhile(is_heading, records))
         try:
             count = text.identifier(fields[0])
             if not 0 <= count < 2**31:
@@ -72,7 +74,7 @@ def read_bundler(path: Path) -> Trajectory:
         raise RotavgError(f"{path} holds no reconstructed camera")
     world_R_camera = cameras[known, 1:4].transpose(0, 2, 1)
     quats = quats_from_matrices(world_R_camera, path, [lines[5 * k + 1] for k in known])
-    keys: list[Key] = known.tolist()
+    keys: list[Key] = [int(camera) for camera in known]
     return Trajectory(keys, -np.einsum("nij,nj->ni", world_R_camera, cameras[known, 4]), quats)
 
 

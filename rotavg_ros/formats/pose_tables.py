@@ -90,7 +90,9 @@ def _stamps(seconds: tuple[Decimal, ...]) -> np.ndarray | None:
 def read_times(path: str | Path) -> np.ndarray:
     """Nanoseconds, from a file with one time in seconds a line, perhaps after an index."""
     path, seconds = Path(path), []
-    rows = dropwhile(lambda row: not any(map(text.is_number, row[1])), text.records(path))
+    rows = dropwhile(
+        lambda row: not any(map(text.is_number, row[1])), text.records(path, one_column=True)
+    )
     width = 0
     for number, fields in rows:
         try:

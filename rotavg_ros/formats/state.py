@@ -183,6 +183,8 @@ def _newest_graph(path: Path, db: sqlite3.Connection) -> int:
         or db.execute(f"SELECT 1 FROM edges WHERE graph NOT IN ({known})").fetchone()
     ):
         raise _damaged(path, "its list of graphs does not fit its edges")
+    if db.execute("SELECT max(id) != count(*) FROM edges").fetchone()[0]:
+        raise _damaged(path, "edges are missing")
     return newest
 
 

@@ -33,8 +33,12 @@ def shown(field: str) -> str:
     return repr(field if len(field) <= 40 else field[:40] + "...")
 
 
-def records(path: Path) -> Generator[Record, None, None]:
-    """The number and the fields of each line that is neither blank nor a comment."""
+def records(path: Path, one_column: bool = False) -> Generator[Record, None, None]:
+    """The number and the fields of each line that is neither blank nor a comment.
+
+    Commas separate fields, unless the line shows them to be decimal commas, or `one_column` is
+    expected and the line has no decimal point.
+    """
     try:
         with open(path, "rb") as raw:
             # Only comments can hold other bytes than ASCII, so their code page does not matter.
@@ -45,10 +49,16 @@ def records(path: Path) -> Generator[Record, None, None]:
                 if len(line) > MAX_LINE_LENGTH and not line.endswith("\n"):
                     cause = f"line too long: the limit is {MAX_LINE_LENGTH} characters"
                     raise line_error(path, number, cause)
-                if fields := _fields(line):
+                if fields := _fields(line, one_column):
                     yield number, fields
     except OSError as error:
         raise RotavgError(f"cannot read {path}: {error.strerror}") from None
+
+
+def ends_with_newline(path: Path) -> bool:
+    with open(path, "rb") as file:
+        file.seek(max(path.stat().st_size - 4, 0))
+        return file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
 def _encoding(start: bytes) -> str:
@@ -61,7 +71,7 @@ def _encoding(start: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
-def _fields(line: str) -> list[str]:
+def _fields(line: str, one_column: bool) -> list[str]:
     if not line.isascii():
         # Files that were joined keep their byte-order marks.
         line = line.replace("\ufeff", "").replace("\u2212", "-")
@@ -72,7 +82,7 @@ def _fields(line: str) -> list[str]:
     if ";" in line:
         line = line.replace(",", ".").replace(";", " ")
     elif "," in line:
-        decimal = "." not in line and _SPACED_NUMBERS.search(line)
+        decimal = "." not in line and (one_column or _SPACED_NUMBERS.search(line))
         line = line.replace(",", "." if decimal else " ")
     return line.split()
 
