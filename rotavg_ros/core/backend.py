@@ -39,7 +39,6 @@ class Backend:
         empty = self._graph.arrays(0)
         self._tracker = Tracker(Solution(Poses.identity(0), np.zeros(0), Noise.prior(empty)), empty)
         self._live, self._weights = LivePoses(self._tracker.poses, None), self._tracker.weights
-        self._solved_with = self.config
         # Taken in this order. The last guards the graph and what is handed out, and only briefly.
         self._optimizing, self._updating, self._lock = (threading.Lock() for _ in range(3))
 
@@ -72,8 +71,9 @@ class Backend:
     @property
     def settled(self) -> bool:
         """Whether `optimize` has seen every cycle, under the present settings."""
-        solved = len(self._tracker.solution.weights)
-        return self._graph.last_cycle <= solved and self._solved_with == self.config
+        solution, last_cycle = self._tracker.solution, self._graph.last_cycle
+        seen = last_cycle <= len(solution.weights) and solution.config == self.config
+        return seen or not last_cycle
 
     def update(self) -> None:
         """Take in all that has arrived, quickly: test the new cycles and correct every keyframe."""
@@ -81,16 +81,13 @@ class Backend:
             if self._can_track(self._tracker):
                 self._advance(self._tracker, self._live)
                 self._publish(self._tracker)
-            elif self._graph.edges:
+            elif self._graph.last_cycle > len(self._weights):
                 self._publish(self._solve(warm=True))
 
     def optimize(self) -> None:
         """Finish all pending work: judge every edge afresh, solve, refine and calibrate."""
         with self._optimizing:
-            if self.settled or not self._graph.edges:
-                self._solved_with = self.config
-                if len(self._weights) < len(self._graph.edges):
-                    self.update()
+            if self.settled:
                 return
             tracker = self._solve(warm=False)
             self._catch_up(tracker)  # Most of it, while updates go on.
@@ -110,14 +107,12 @@ class Backend:
         solution = solve(edges, self._graph.timeline(count, edges)[0], config, start)
         tracker = Tracker(solution, edges)
         self._schedule.reviewed(self._tracker, solution)
-        self._solved_with = config
         if self._can_track(tracker):
             tracker.prepare()
         return tracker
 
     def _can_track(self, tracker: Tracker) -> bool:
-        joined = self._graph.last_join > len(tracker.weights)
-        return self.config.method == "robust" and not (joined or tracker.solution.unordered)
+        return self.config.method == "robust" and not tracker.solution.unordered
 
     def _catch_up(self, tracker: Tracker) -> None:
         if self._can_track(tracker):
@@ -125,10 +120,11 @@ class Backend:
 
     def _advance(self, tracker: Tracker, live: LivePoses) -> None:
         count, edges = self._sizes()
-        if len(edges) > len(tracker.weights) and self._graph.last_join <= len(tracker.weights):
+        if len(edges) > len(tracker.weights):
             live.extend(self._graph, count)
             first_edges = np.array(self._graph.first_edge[tracker.poses.size : count], np.intp)
-            tracker.advance(edges, live.tail_poses(count), first_edges, self.config)
+            joins = self._graph.last_join > len(tracker.weights)
+            tracker.advance(edges, live.tail_poses(count), first_edges, joins, self.config)
 
     def _publish(self, tracker: Tracker) -> None:
         live = LivePoses(tracker.poses, tracker.solution.drift)
@@ -169,7 +165,9 @@ class Backend:
         poses, rank = self._poses(count).take(order), np.argsort(order)
         parts = np.unique(components(count, rank[edges.i], rank[edges.j]), return_inverse=True)[1]
         keys = [self._graph.keys[index] for index in order.tolist()]
-        return Trajectory(keys, poses.t.T, poses.R.T, None if stamps[0] == NO_STAMP else stamps, parts)
+        return Trajectory(
+            keys, poses.t.T, poses.R.T, None if stamps[0] == NO_STAMP else stamps, parts
+        )
 
     def edges(self) -> list[Edge]:
         """Every stored edge, rejected or not, in the order of arrival."""
@@ -206,5 +204,7 @@ class Backend:
             iterations=tracker.iterations,
             sigma_deg={kind: math.degrees(sigma[0]) for kind, sigma in solution.sigmas.items()},
             sigma_m={kind: float(sigma[1]) for kind, sigma in solution.sigmas.items() if sigma[1]},
-            drift_deg_per_m=None if solution.drift is None else (*np.degrees(solution.drift).tolist(),),
+            drift_deg_per_m=None
+            if solution.drift is None
+            else (*np.degrees(solution.drift).tolist(),),
         )

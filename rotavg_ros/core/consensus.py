@@ -72,13 +72,15 @@ def choose_revisits(
         errors, world_R = fit.errors(leaders, rng), fit.poses.R
         unit = replace(noise, drift=1.0).allowance(errors.path[0], step_variance)
         # A false revisit makes true ones look bad too, so each is judged at its best.
-        seen = np.minimum(best, errors.ratios(unit).max(axis=0))[chosen & errors.squared.any(axis=0)]
+        seen = np.minimum(best, errors.ratios(unit).max(axis=0))[
+            chosen & errors.squared.any(axis=0)
+        ]
         drift = (1 + len(seen) * np.median(seen)) / (1 + len(seen)) if len(seen) else 1.0
         noise = replace(noise, drift=max(float(drift), _LEAST_DRIFT))
         sigmas = errors.sigmas(noise.drift * unit)
     verdicts = np.zeros((2, len(revisits.size)), bool)
     calm = np.median(best[chosen & (best < 1)]) if (chosen & (best < 1)).any() else np.inf
-    verdicts[:, rows] = chosen, chosen & (best > max(_STRAINED * calm, 2))
+    verdicts[:, rows] = chosen, chosen & (best > max(_STRAINED * float(calm), 2.0))
     return Consensus(verdicts[0], verdicts[1], world_R, noise)
 
 
@@ -97,5 +99,7 @@ def _not_by_chance(excess: np.ndarray, band: np.ndarray, waiting: np.ndarray) ->
             continue
         better = np.arange(1, inside + 1)
         clear = peers[:inside][np.searchsorted(peers, 2 * peers[:inside], "right") <= 2 * better]
-        passing.append(np.flatnonzero(waiting & (band == level) & (excess <= clear.max(initial=-1))))
+        passing.append(
+            np.flatnonzero(waiting & (band == level) & (excess <= clear.max(initial=-1)))
+        )
     return np.concatenate(passing)

@@ -68,4 +68,6 @@ class Cycles:
         rotation, translation, unmeasured = sums[:3]
         lever = sums[6] - 2 * (at * sums[3:6]).sum(axis=0) + so3.squared_norm(at) * rotation
         path = np.maximum([rotation, translation + 2 / 3 * lever], 0)
-        return CycleErrors(np.array([turn**2, shift * (metric & (unmeasured < 0.5))]) / 3, own, path)
+        return CycleErrors(
+            np.array([turn**2, shift * (metric & (unmeasured < 0.5))]) / 3, own, path
+        )

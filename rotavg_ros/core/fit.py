@@ -24,7 +24,14 @@ class Fit:
         noise = 3 * np.sqrt(own[0])
         tolerance = float(np.median(noise)) / 10
         world_R, self.weights, self.iterations = average_rotations(
-            self._laplacian, self._own, start, 1 / own[0], noise, cost, tolerance=tolerance, limit=12
+            self._laplacian,
+            self._own,
+            start,
+            1 / own[0],
+            noise,
+            cost,
+            tolerance=tolerance,
+            limit=12,
         )
         self.poses = place_positions(self._laplacian, self._own, world_R, self.weights / own[1])
 

@@ -181,12 +181,15 @@ def _as_arrays(edges: list[Edge]) -> Edges:
         for identity, matrix in distinct.items()
         if matrix is not None and (matrix + 0.0).tobytes() not in _PLACEHOLDERS
     }
-    rows = [k for k in range(count) if id(edges[k].covariance) in informative] if informative else []
+    rows = (
+        [k for k in range(count) if id(edges[k].covariance) in informative] if informative else []
+    )
     for row in rows:
         covariance[row] = edges[row].covariance
     if rows:
         diagonals = np.array([matrix.diagonal() for matrix in covariance[rows]])
         given[:, rows] = np.minimum(diagonals, 1e30).reshape(-1, 2, 3).mean(axis=2).T[::-1]
+        given[given < 1e-40] = 0
 
     def columns(values: list[tuple[float, ...]], size: int) -> np.ndarray:
         return np.fromiter(chain.from_iterable(values), float, count * size).reshape(-1, size).T

@@ -57,7 +57,10 @@ def chordal_start(laplacian: Laplacian, edges: Edges, weights: np.ndarray) -> np
     blocks[len(edges) : 2 * len(edges)] *= scale
     rows = np.r_[np.arange(len(edges)), np.arange(len(same))]
     row, column = np.indices((3, 3))
-    cells = 3 * rows[:, None, None] + row, 3 * np.r_[edges.i, edges.j, roots][:, None, None] + column
+    cells = (
+        3 * rows[:, None, None] + row,
+        3 * np.r_[edges.i, edges.j, roots][:, None, None] + column,
+    )
     system = csc_matrix((blocks.ravel(), tuple(map(np.ravel, cells))), (3 * len(same), 3 * count))
     target = np.zeros((count, 3, 3))
     target[roots] = np.eye(3)

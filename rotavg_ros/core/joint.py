@@ -40,7 +40,7 @@ class JointProblem:
         edges, size = self.edges[self._stated], self.size
         if not len(edges):
             return np.empty((0, size, size))
-        matrices = np.stack(edges.covariance)[:, _ROTATION_FIRST][:, :, _ROTATION_FIRST]
+        matrices = np.array(edges.covariance.tolist())[:, _ROTATION_FIRST][:, :, _ROTATION_FIRST]
         sigmas = np.sqrt(np.repeat(edges.given.T, 3, axis=1))
         unit = np.divide(1, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
         matrices = np.minimum(matrices, 1e30) * unit[:, :, None] * unit[:, None, :]
@@ -88,7 +88,9 @@ class System:
         self, problem: JointProblem, at_i: np.ndarray, at_j: np.ndarray, factor: SuperLU | None
     ) -> None:
         self._problem, self._at_i, self._at_j = problem, at_i, at_j
-        self.factor = sparse_factor(self._normal(), "NATURAL", problem.size) if factor is None else factor
+        self.factor = (
+            sparse_factor(self._normal(), "NATURAL", problem.size) if factor is None else factor
+        )
 
     def _normal(self) -> csc_matrix:
         problem, at_i, at_j = self._problem, self._at_i, self._at_j

@@ -80,7 +80,7 @@ class Laplacian:
 
 
 def compress(count: int, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Slots for the entries (i, j), (j, i) and the diagonal; and the matrix's indices and pointers."""
+    """A sparse matrix's slots for (i, j), (j, i) and the diagonal; its indices and pointers."""
     every = np.arange(count, dtype=np.int64)
     cells, slots = np.unique(np.r_[i, j, every] * count + np.r_[j, i, every], return_inverse=True)
     indptr = np.searchsorted(cells, np.arange(count + 1) * count)

@@ -91,4 +91,4 @@ def lowest_mode(ratios: np.ndarray) -> np.ndarray:
         inside, before = (ratios <= 9 * scale[:, None] + 1e-12).all(axis=0), inside
         if (inside == before).all() or not inside.any():
             break
-    return scale
+    return np.maximum(scale, 1e-12)

@@ -30,7 +30,7 @@ def keyframe_order(
         rank = np.empty_like(order)
         rank[order] = arrival
         a, b = rank[i], rank[j]
-        return np.count_nonzero(np.bincount(np.minimum(a, b)[np.abs(a - b) == 1]))
+        return int(np.count_nonzero(np.bincount(np.minimum(a, b)[np.abs(a - b) == 1])))
 
     candidates = np.lexsort((numbers, series)), np.argsort(stamps, kind="stable"), arrival
     if all((order == arrival).all() for order in candidates[:2]):

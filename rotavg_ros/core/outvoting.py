@@ -78,7 +78,9 @@ def outvoted_by_loops(
         else:
             # Odometry is overruled only by many, from several places, who agree where it broke.
             places = crossings(leaders[allies])[vertex] + (size[first] >= _LONG_RUN)
-            places += reference is not None and abs(edges.j[witness] - edges.j[reference]) <= NEAR_GAP
+            places += (
+                reference is not None and abs(edges.j[witness] - edges.j[reference]) <= NEAR_GAP
+            )
             located = mismatch < (0.15 if places >= 3 else 0.05 if places == 2 else 0)
             majority = dissent[vertex] * (0.25 if places >= 3 else 0.6)
             wins = located and votes[vertex] >= max(3, majority)
@@ -111,7 +113,9 @@ def _most_to_blame(
     if (edges.kinds[rows] == LOOP).any():
         return int(vertices[edges.kinds[rows].argmax()]), 1.0
     asked = cycles.corrections.take(np.array([witness]))
-    granted = Poses.identity(1) if reference is None else cycles.corrections.take(np.array([reference]))
+    granted = (
+        Poses.identity(1) if reference is None else cycles.corrections.take(np.array([reference]))
+    )
     if not edges.metric[witness]:
         return int(vertices[0]), 1.0
     at = cycles.poses.t[:, vertices]

@@ -36,7 +36,9 @@ def solve_as_in_paper(
         weights = cycle_weights(count, edges.i, edges.j, edges.i_R_j, trust_left, epsilon, rng)
     forest = Forest.spanning(count, edges.i, edges.j, -weights * trust)
     in_tree = forest.holds(len(edges))
-    weights = np.where(in_tree, np.maximum(weights, LIGHTEST), weights * (weights >= _REJECTED_BELOW))
+    weights = np.where(
+        in_tree, np.maximum(weights, LIGHTEST), weights * (weights >= _REJECTED_BELOW)
+    )
 
     closing = (weights > 0) & ~in_tree
     cyclic = closing.copy()

@@ -22,6 +22,7 @@ class Solution:
     poses: Poses
     weights: np.ndarray  # zero for a rejected edge
     noise: Noise
+    config: Config | None = None  # None unless solved from scratch
     unordered: bool = False
     iterations: int = 0
     drift: np.ndarray | None = None  # rad per metre
@@ -52,7 +53,8 @@ def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -
     sigmas = _sigmas_by_kind(edges[accepted], variances) if has_cycles and robust else {}
     weights[glitches] = 0
     poses = _chain_components(poses, root).take(rank)
-    return Solution(poses, weights, noise, triangles is not None, iterations, drift, sigmas)
+    cold = config if robust or warm is None else None
+    return Solution(poses, weights, noise, cold, triangles is not None, iterations, drift, sigmas)
 
 
 def _sigmas_by_kind(edges: Edges, variances: np.ndarray) -> dict[str, np.ndarray]:

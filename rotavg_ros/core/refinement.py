@@ -1,5 +1,6 @@
 """Refine orientations and positions together, learning noise levels and systematic drift."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,29 @@ def refine(
     config: Config,
     rng: np.random.Generator,
 ) -> Refined:
-    """Gauss-Newton from `poses`. A factor is reused until the weights or the poses outgrow it."""
+    """The refined poses, or the given ones where extreme input makes the refinement break down."""
+    tested = noise.variances(edges)
+
+    def misfit(poses: Poses) -> float:
+        return float(np.log1p(edges.squared_residuals(poses) / tested).mean())
+
+    with suppress(FloatingPointError, RuntimeError, np.linalg.LinAlgError):
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            refined = _gauss_newton(poses, edges, weights, noise, config, rng)
+        if misfit(refined.poses) <= misfit(poses) + 0.5:
+            return refined
+    return Refined(poses, weights, tested, None)
+
+
+def _gauss_newton(
+    poses: Poses,
+    edges: Edges,
+    weights: np.ndarray,
+    noise: Noise,
+    config: Config,
+    rng: np.random.Generator,
+) -> Refined:
+    """A factor is reused until the weights or the poses outgrow it."""
     problem = JointProblem(poses.size, edges, noise.usual_variances(edges))
     levels = _Levels(problem, noise)
     calibrate = config.calibrate and problem.size == 6 and (edges.kinds == LOOP).any()
@@ -57,7 +80,10 @@ def refine(
             reusable = None  # The old factor has stopped converging.
             del system
             continue
-        poses, last_turn = problem.moved(poses, change * min(1, _LONGEST_TURN / (turn + 1e-30))), turn
+        poses, last_turn = (
+            problem.moved(poses, change * min(1, _LONGEST_TURN / (turn + 1e-30))),
+            turn,
+        )
         if not learning and turn < _FINAL_TURN:
             break
         reusable = None if learning or turn > _STALE_TURN else system.factor
@@ -82,7 +108,9 @@ class _Levels:
                 np.median(variances[:, self._class == index], axis=1)
                 for variances in (problem.shape, usual / 100, tested)
             )
-            self._start[:, index] = np.clip(shape, least, most) / shape if index >= 3 else most / shape
+            self._start[:, index] = (
+                np.clip(shape, least, most) / shape if index >= 3 else most / shape
+            )
         # Short cycles understate how odometry drifts, so its level may not fall far.
         self._least = self._start * np.tile([0.25, 0.25, 0.025], 2)
         self._levels = self._start.copy()
@@ -101,7 +129,9 @@ class _Levels:
         count, size = left.shape
         probes = 2.0 * rng.integers(0, 2, (count, size, _PROBES), np.int8) - 1
         found = (left**2).reshape(count, -1, 3).sum(axis=2).T
-        expected = (system.solve(probes)[1] ** 2).reshape(count, size // 3, -1).sum(axis=2).T / _PROBES
+        expected = (system.solve(probes)[1] ** 2).reshape(count, size // 3, -1).sum(
+            axis=2
+        ).T / _PROBES
         expected[1:] *= self._metric
         before = self._levels.copy()
         for row, levels in enumerate(self._levels[: size // 3]):

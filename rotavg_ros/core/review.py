@@ -71,7 +71,9 @@ class Review:
             return
         if len(near) >= _ENOUGH:
             scale = lowest_mode(self.cycles.against_tree(near).ratios())
-            if self.noise.is_credible(scale[:, None] * self.noise.stated_variances(self.edges[near])):
+            if self.noise.is_credible(
+                scale[:, None] * self.noise.stated_variances(self.edges[near])
+            ):
                 self._rescale([ODOMETRY, NEAR, LOOP], scale)
         for _ in range(_REPAIRS):
             wrong = outvoted_by_near_edges(self.cycles, self.near(), self.config.gate)
@@ -89,7 +91,7 @@ class Review:
             errors = self.cycles.between(e, f)
             now = self.noise.variances(self.edges[e])
             factor = lowest_mode(errors.ratios())
-            agree = (errors.ratios() <= AGREE_SIGMAS**2 * factor[:, None]).all(axis=0)
+            agree = (errors.ratios() / factor[:, None]).max(axis=0) <= AGREE_SIGMAS**2
             # Much more noise than usual is believed only if most loops show it.
             i, j = self.edges.i, self.edges.j
             close = np.maximum(np.abs(i[e] - i[f]), np.abs(j[e] - j[f])) <= NEAR_GAP
@@ -117,12 +119,17 @@ class Review:
         consensus = self._consensus(revisits)
         calm = consensus.chosen & ~consensus.strained
         calibrate = self.config.refine and self.config.calibrate
-        if calibrate and (drift := search_drift(self.cycles, revisits, calm, self.noise)) is not None:
+        if (
+            calibrate
+            and (drift := search_drift(self.cycles, revisits, calm, self.noise)) is not None
+        ):
             self.edges = corrected(self.edges, drift)
             self.cycles = self._span()
             consensus = self._consensus(revisits)
         for _ in range(_REPAIRS):
-            swap = outvoted_by_loops(self.cycles, revisits, consensus, self._start(revisits, consensus))
+            swap = outvoted_by_loops(
+                self.cycles, revisits, consensus, self._start(revisits, consensus)
+            )
             if swap is None or self.cost[swap[0]] == _DISTRUSTED:
                 break
             self.cost[swap[0]], self.cost[swap[1]] = _DISTRUSTED, 1e5
@@ -161,10 +168,14 @@ class Review:
             sigmas = errors.sigmas(share * allowance)
             # Drift alone admits no loop here: those have had their chance as revisits.
             leverage = errors.path[0] / errors.own[0] * self.loops[rows]
-            pinned = np.where(edges.metric[rows], leverage < 2, (leverage < 0.5) & (sigmas < gate / 2))
+            pinned = np.where(
+                edges.metric[rows], leverage < 2, (leverage < 0.5) & (sigmas < gate / 2)
+            )
             verdicts = accepted.copy()
             verdicts[rows] = (sigmas <= gate) & (accepted[rows] | pinned | ~self.loops[rows])
-            verdicts = keep_connected(self.count, edges.i, edges.j, verdicts, np.where(accepted, 1, np.inf))
+            verdicts = keep_connected(
+                self.count, edges.i, edges.j, verdicts, np.where(accepted, 1, np.inf)
+            )
             if (verdicts == accepted).all():
                 break
             accepted = verdicts

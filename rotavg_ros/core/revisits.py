@@ -32,7 +32,9 @@ def mostly(wrong: np.ndarray, band: np.ndarray) -> np.ndarray:
     return ((count >= 3) & (2 * count > np.bincount(band)))[band]
 
 
-def neighbour_pairs(edges: Edges, rows: np.ndarray, forest: Forest) -> tuple[np.ndarray, np.ndarray]:
+def neighbour_pairs(
+    edges: Edges, rows: np.ndarray, forest: Forest
+) -> tuple[np.ndarray, np.ndarray]:
     """Pairs among `rows` that are each other's neighbours, at both ends."""
     if len(rows) < 2:
         return rows[:0], rows[:0]

@@ -20,7 +20,7 @@ from rotavg_ros.core.losses import irls_weights
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.pipeline import Solution
 from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.trees import keep_connected
+from rotavg_ros.core.trees import components, keep_connected
 
 _CHUNK = 12  # edges that are tested and solved together
 _RUN_REACH = 30  # keyframes between rejected edges that can belong to one run
@@ -45,7 +45,9 @@ class Tracker:
         self.dissent: list[int] = []  # the longest run of rejected edges
         self._noise, self._step_variance = solution.noise, solution.noise.step_variance(edges)
         self._runs: list[_Run] = []
-        rows = keep_connected(self.poses.size, edges.i, edges.j, self.weights > 0, edges.j - edges.i)
+        rows = keep_connected(
+            self.poses.size, edges.i, edges.j, self.weights > 0, edges.j - edges.i
+        )
         held = edges[rows]
         self._i, self._j, self._metric = held.i, held.j, held.metric
         self._stiffness = self._floored(np.maximum(self.weights[rows], 0.01), held)
@@ -57,15 +59,19 @@ class Tracker:
         rows = self._stiffness[: 1 + self._metric.any()]
         self._inverses = [GrowingInverse(laplacian, row) for row in rows]
 
-    def advance(self, edges: Edges, tail: Poses, first_edges: np.ndarray, config: Config) -> None:
-        """Take in the edges not seen yet, and the keyframes that `first_edges` have put at `tail`."""
+    def advance(self, edges: Edges, tail: Poses, first_edges: np.ndarray, joins: bool, config: Config) -> None:
+        """Take in the unseen edges, and the keyframes that `first_edges` have put at `tail`."""
         seen, known = len(self.weights), self.poses.size
         new, weights = corrected(edges[seen:], self.solution.drift), np.zeros(len(edges) - seen)
         steps = first_edges[first_edges >= 0] - seen
         weights[steps] = 1
-        self.poses = Poses(*(np.concatenate(pair, axis=1) for pair in zip(self.poses, tail, strict=True)))
+        self.poses = Poses(
+            *(np.concatenate(pair, axis=1) for pair in zip(self.poses, tail, strict=True))
+        )
         if len(steps):
             self._extend(new[steps], known, edges)
+        if joins:
+            self._join(new, weights)
         closing, self.iterations = np.flatnonzero(weights == 0), 0
         near = closing[new.kinds[closing] != LOOP]
         if len(near) > _CHUNK:
@@ -90,6 +96,19 @@ class Tracker:
         else:
             self._inverses = []
 
+    def _join(self, new: Edges, weights: np.ndarray) -> None:
+        """An edge between two components closes no cycle: move the later one to fit it."""
+        root = components(self.poses.size, self._i, self._j)
+        for row in np.flatnonzero(root[new.i] != root[new.j]):
+            edge = new[row : row + 1]
+            near, far = root[edge.i[0]], root[edge.j[0]]
+            if near != far:
+                move = self.poses.take(edge.i) @ edge.measured @ self.poses.take(edge.j).inverse()
+                moved, later = (move if far > near else move.inverse()) @ self.poses, root == max(near, far)
+                self.poses = Poses(np.where(later, moved.R, self.poses.R), np.where(later, moved.t, self.poses.t))
+                root[later], weights[row], self._inverses = min(near, far), 1, []
+                self._hold(edge, np.ones(1))
+
     def _floored(self, weights: np.ndarray, edges: Edges) -> np.ndarray:
         stiffness = weights / self._noise.variances(edges)
         stiffness[1] *= edges.metric
@@ -107,7 +126,7 @@ class Tracker:
     def _close_short_cycles(self, near: Edges, config: Config) -> np.ndarray:
         """Many near edges in one step. Their cycles' variance is about that of the edge again."""
         own, turns = self._noise.variances(near), near.rotation_residuals(self.poses.R)
-        passed = (near.squared_residuals(self.poses) <= 2 * config.gate**2 * own).all(axis=0)
+        passed = (near.squared_residuals(self.poses) / own).max(axis=0) <= 2 * config.gate**2
         near, turns, own = near[passed], turns[:, passed], own[:, passed]
         robust = irls_weights(config.cost, np.sqrt(so3.squared_norm(turns)), 4 * own[0] ** 0.5, 1)
         weights = np.zeros(len(passed))
@@ -144,7 +163,12 @@ class Tracker:
         return weights
 
     def _test(
-        self, edges: Edges, turns: np.ndarray, own: np.ndarray, potentials: list[np.ndarray], gate: float
+        self,
+        edges: Edges,
+        turns: np.ndarray,
+        own: np.ndarray,
+        potentials: list[np.ndarray],
+        gate: float,
     ) -> np.ndarray:
         """Test each edge against all paths between its ends at once: their effective resistance."""
         rows = np.arange(len(edges))
@@ -200,7 +224,10 @@ class Tracker:
         for row, i, j, turn, variance in zip(rows, edges.i, edges.j, turns, variances, strict=True):
             self._runs = [run for run in self._runs[-64:] if abs(run.j - j) <= _RUN_REACH]
             for run in self._runs:
-                if abs(run.i - i) <= _RUN_REACH and so3.squared_norm(run.turn - turn) < 50 * variance:
+                if (
+                    abs(run.i - i) <= _RUN_REACH
+                    and so3.squared_norm(run.turn - turn) < 50 * variance
+                ):
                     run.i, run.j, run.turn = i, j, turn
                     run.rows.append(row)
                     break

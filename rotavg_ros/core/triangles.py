@@ -62,7 +62,9 @@ def edge_errors(triangles: Triangles, edge_count: int) -> np.ndarray:
 
     def mean(trust: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return np.bincount(edge, trust * error, edge_count) / np.bincount(edge, trust, edge_count)
+            return np.bincount(edge, trust * error, edge_count) / np.bincount(
+                edge, trust, edge_count
+            )
 
     errors = mean(np.ones(len(edge)))
     for sharpness in _SHARPNESS:

@@ -45,7 +45,14 @@ def review_views(count: int, edges: Edges, triangles: Triangles, config: Config)
     decile, median = np.percentile(angles[angles <= max(5 * level, angles.min())], [10, 50])
     width = level * np.clip(3.5 * decile / max(median, _EXACT), 0.9, 2)
     last = average_rotations(
-        laplacian, edges, start, stated * trust**0.5, width / 3, "geman_mcclure", level / 100, limit=8
+        laplacian,
+        edges,
+        start,
+        stated * trust**0.5,
+        width / 3,
+        "geman_mcclure",
+        level / 100,
+        limit=8,
     )
     kept = keep_connected(count, edges.i, edges.j, last.weights > _REJECTED_BELOW, 1 - last.weights)
     noise = Noise(1.0, np.full((2, 3), (max(median, _EXACT) / 1.54) ** 2))

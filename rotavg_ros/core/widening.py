@@ -34,7 +34,9 @@ def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Genera
         rejected = best.weights[leaders] == 0
         # Plausible loops get the benefit of the doubt, unless more loops speak for the odometry.
         doubted = rejected & plausible
-        lenient = 3 * doubted.sum() >= max(len(size), 1) and size[doubted].sum() >= size[~rejected].sum()
+        lenient = (
+            3 * doubted.sum() >= max(len(size), 1) and size[doubted].sum() >= size[~rejected].sum()
+        )
         near_misses = np.count_nonzero(rejected & slight)
         if not lenient and near_misses < max(enough, rejected.sum() / 2):
             break
@@ -42,13 +44,15 @@ def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Genera
         gained = rejected & (trial.weights[leaders] > 0)
         if lenient and (gained & plausible).any() and 2 * plausible[gained].sum() > gained.sum():
             best = trial
-        elif gained.sum() >= max(enough / 2, rejected.sum() / 3) and _confirmed(trial, leaders, gained, rng):
+        elif gained.sum() >= max(enough / 2, rejected.sum() / 3) and _confirmed(
+            trial, leaders, gained, rng
+        ):
             best, enough = trial, 3
     return best
 
 
 def _size_up(review: Review, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each edge's cycle error is plausible drift, and whether it is slight for its length."""
+    """Whether each edge's cycle error is plausible drift, and whether slight for its length."""
     edges, cycles = review.edges, review.cycles
     turn, shift = np.sqrt(3 * cycles.against_tree(rows).squared)
     travelled = cycles.forest.accumulate(np.sqrt(so3.squared_norm(edges.i_t_j)))
@@ -63,9 +67,13 @@ def _confirmed(
 ) -> bool:
     """Whether the other revisits predict each gained one to within about a step."""
     edges, noise = trial.edges, trial.noise
-    used = (edges.kinds == ODOMETRY) | np.isin(np.arange(len(edges)), leaders[trial.weights[leaders] > 0])
+    used = (edges.kinds == ODOMETRY) | np.isin(
+        np.arange(len(edges)), leaders[trial.weights[leaders] > 0]
+    )
     fit = Fit(edges, noise.variances(edges), used, trial.poses.R, "l2")
     turn, shift = np.median(np.sqrt(3 * fit.errors(leaders[gained], rng).squared), axis=1)
     # False loops agree with each other too, once they have crushed the map to a point.
     strain = np.sqrt(3 * np.median(edges[edges.kinds == ODOMETRY].squared_residuals(fit.poses)[1]))
-    return bool(turn < np.radians(10) and shift < max(1.5 * noise.step, 0.3) and strain < noise.step / 5)
+    return bool(
+        turn < np.radians(10) and shift < max(1.5 * noise.step, 0.3) and strain < noise.step / 5
+    )
