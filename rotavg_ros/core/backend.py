@@ -12,13 +12,14 @@ from rotavg_ros.core.edge import Edge, Key
 from rotavg_ros.core.edges import KINDS, LOOP, Edges, kinds_of
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.graph import NO_STAMP, Graph
-from rotavg_ros.core.live import LivePoses
 from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.pipeline import Solution, solve
+from rotavg_ros.core.online.live import LivePoses
+from rotavg_ros.core.online.schedule import Schedule
+from rotavg_ros.core.online.tracker import Tracker
+from rotavg_ros.core.pipeline import solve
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.results import Pose, Status, Trajectory, Verdicts
-from rotavg_ros.core.schedule import Schedule
-from rotavg_ros.core.tracker import Tracker
+from rotavg_ros.core.solution import Solution
 from rotavg_ros.core.trees import components
 
 _BATCH = 256  # edges stored under one hold of the lock

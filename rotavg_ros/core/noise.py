@@ -75,6 +75,11 @@ class Noise:
         return float(np.median(variances)) if len(variances) else float(self.usual[0, LOOP])
 
 
+def reach(gate: float, size: np.ndarray | int) -> np.ndarray:
+    """How many standard deviations of drift a revisit with this many loops may claim."""
+    return gate * np.minimum(0.6 + 0.35 * np.log(size), 1.3)
+
+
 def lowest_mode(ratios: np.ndarray) -> np.ndarray:
     """The scale of the smallest errors that form a group, from (2, k) squares over variances.
 

@@ -1,32 +1,16 @@
 """Solve a whole graph."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.edges import KINDS, Edges
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.paper import solve_as_in_paper
+from rotavg_ros.core.paper.pipeline import solve_as_in_paper
 from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.refinement import refine
+from rotavg_ros.core.refinement.gauss_newton import refine
+from rotavg_ros.core.review.views import review_views, view_triangles
+from rotavg_ros.core.review.widening import review_drive
+from rotavg_ros.core.solution import Solution
 from rotavg_ros.core.trees import components
-from rotavg_ros.core.views import review_views, view_triangles
-from rotavg_ros.core.widening import review_drive
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """Poses and edge weights, both in arrival order, and what was learned on the way."""
-
-    poses: Poses
-    weights: np.ndarray  # zero for a rejected edge
-    noise: Noise
-    config: Config | None = None  # None unless solved from scratch
-    unordered: bool = False
-    iterations: int = 0
-    drift: np.ndarray | None = None  # rad per metre
-    sigmas: dict[str, np.ndarray] = field(default_factory=dict)  # by kind: rad and m
 
 
 def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -> Solution:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rotavg_ros.core.paper_filters import _triples, cycle_weights, ransac_weights
-from rotavg_ros.core.tree_cycles import TreeCycles
+from rotavg_ros.core.paper.filters import _triples, cycle_weights, ransac_weights
+from rotavg_ros.core.paper.tree_cycles import TreeCycles
 
 EPSILON = np.radians(3)
 both_filters = pytest.mark.parametrize("weigh", [cycle_weights, ransac_weights])

@@ -8,9 +8,9 @@ import numpy as np
 from rotavg_ros.core.calibration import drift_columns, estimate_drift
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.edges import KINDS, LOOP, Edges
-from rotavg_ros.core.joint import JointProblem, System
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.refinement.joint import JointProblem, System
 
 _STEPS = 30
 _LEARNING_STEPS = 4

@@ -11,15 +11,14 @@ import numpy as np
 from rotavg_ros.core import so3
 from rotavg_ros.core.calibration import corrected
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.consensus import reach
 from rotavg_ros.core.edges import LOOP, Edges
-from rotavg_ros.core.growing import GrowingInverse
 from rotavg_ros.core.irls import LIGHTEST
 from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.losses import irls_weights
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.pipeline import Solution
+from rotavg_ros.core.noise import Noise, reach
+from rotavg_ros.core.online.growing import GrowingInverse
 from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.solution import Solution
 from rotavg_ros.core.trees import components, keep_connected
 
 _CHUNK = 12  # edges that are tested and solved together
@@ -59,7 +58,9 @@ class Tracker:
         rows = self._stiffness[: 1 + self._metric.any()]
         self._inverses = [GrowingInverse(laplacian, row) for row in rows]
 
-    def advance(self, edges: Edges, tail: Poses, first_edges: np.ndarray, joins: bool, config: Config) -> None:
+    def advance(
+        self, edges: Edges, tail: Poses, first_edges: np.ndarray, joins: bool, config: Config
+    ) -> None:
         """Take in the unseen edges, and the keyframes that `first_edges` have put at `tail`."""
         seen, known = len(self.weights), self.poses.size
         new, weights = corrected(edges[seen:], self.solution.drift), np.zeros(len(edges) - seen)
@@ -104,8 +105,13 @@ class Tracker:
             near, far = root[edge.i[0]], root[edge.j[0]]
             if near != far:
                 move = self.poses.take(edge.i) @ edge.measured @ self.poses.take(edge.j).inverse()
-                moved, later = (move if far > near else move.inverse()) @ self.poses, root == max(near, far)
-                self.poses = Poses(np.where(later, moved.R, self.poses.R), np.where(later, moved.t, self.poses.t))
+                moved, later = (
+                    (move if far > near else move.inverse()) @ self.poses,
+                    root == max(near, far),
+                )
+                self.poses = Poses(
+                    np.where(later, moved.R, self.poses.R), np.where(later, moved.t, self.poses.t)
+                )
                 root[later], weights[row], self._inverses = min(near, far), 1, []
                 self._hold(edge, np.ones(1))
 

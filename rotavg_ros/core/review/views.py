@@ -9,7 +9,7 @@ from rotavg_ros.core.irls import average_rotations
 from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.review import Reviewed
+from rotavg_ros.core.solution import Reviewed
 from rotavg_ros.core.trees import Forest, keep_connected
 from rotavg_ros.core.triangles import Triangles, edge_errors, sample_triangles
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from rotavg_ros.core import so3
-from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.edges import ODOMETRY, Edges
 from rotavg_ros.core.noise import Noise
 from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.revisits import Revisits
+from rotavg_ros.core.review.cycles import Cycles
+from rotavg_ros.core.review.revisits import Revisits
 
 _MOST = 8
 _JOLT_TURN = np.radians(3)

@@ -4,10 +4,10 @@ import numpy as np
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.calibration import corrected, turn_per_drift
-from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.edges import Edges
 from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, mostly
+from rotavg_ros.core.review.cycles import Cycles
+from rotavg_ros.core.review.revisits import AGREE_SIGMAS, Revisits, mostly
 from rotavg_ros.core.trees import Forest
 
 _TRIES = 3

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core.cycles import Cycles
-from rotavg_ros.core.fit import Fit
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.revisits import Revisits, mostly
+from rotavg_ros.core.noise import Noise, reach
+from rotavg_ros.core.review.cycles import Cycles
+from rotavg_ros.core.review.fit import Fit
+from rotavg_ros.core.review.revisits import Revisits, mostly
 from rotavg_ros.core.trees import keep_connected
 
 _ROUNDS = 40
@@ -25,11 +25,6 @@ class Consensus(NamedTuple):
     strained: np.ndarray  # chosen, but with far more drift than the others needed
     world_R: np.ndarray
     noise: Noise
-
-
-def reach(gate: float, size: np.ndarray | int) -> np.ndarray:
-    """How many standard deviations of drift a revisit with this many loops may claim."""
-    return gate * np.minimum(0.6 + 0.35 * np.log(size), 1.3)
 
 
 def choose_revisits(

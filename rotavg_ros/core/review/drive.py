@@ -1,38 +1,27 @@
 """Judge every edge of a drive by the cycles that it lies in, whatever was decided before."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.calibration import corrected
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.consensus import Consensus, choose_revisits, reach
-from rotavg_ros.core.cycles import Cycles
-from rotavg_ros.core.drift_search import search_drift
 from rotavg_ros.core.edges import LOOP, NEAR, NEAR_GAP, ODOMETRY, Edges
-from rotavg_ros.core.fit import Fit
-from rotavg_ros.core.glitches import find_glitches
 from rotavg_ros.core.irls import chordal_start
 from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.noise import Noise, lowest_mode
-from rotavg_ros.core.outvoting import outvoted_by_loops, outvoted_by_near_edges
-from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, find_revisits, neighbour_pairs
+from rotavg_ros.core.noise import Noise, lowest_mode, reach
+from rotavg_ros.core.review.consensus import Consensus, choose_revisits
+from rotavg_ros.core.review.cycles import Cycles
+from rotavg_ros.core.review.drift_search import search_drift
+from rotavg_ros.core.review.fit import Fit
+from rotavg_ros.core.review.glitches import find_glitches
+from rotavg_ros.core.review.outvoting import outvoted_by_loops, outvoted_by_near_edges
+from rotavg_ros.core.review.revisits import AGREE_SIGMAS, Revisits, find_revisits, neighbour_pairs
+from rotavg_ros.core.solution import Reviewed
 from rotavg_ros.core.trees import Forest, keep_connected
 
 _ENOUGH = 5  # cycles, to estimate a noise level from
 _REPAIRS = 12
 _DISTRUSTED = 1e9
-
-
-class Reviewed(NamedTuple):
-    poses: Poses
-    weights: np.ndarray  # zero for a rejected edge
-    noise: Noise
-    iterations: int
-    edges: Edges  # as measured, but with a guess in place of each of the `glitches`
-    glitches: np.ndarray = np.empty(0, np.intp)
 
 
 class Review:

@@ -8,9 +8,9 @@ from rotavg_ros.core.edges import ODOMETRY, Edges
 from rotavg_ros.core.irls import LIGHTEST, average_rotations
 from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.paper_filters import cycle_weights, ransac_weights
+from rotavg_ros.core.paper.filters import cycle_weights, ransac_weights
 from rotavg_ros.core.positions import place_positions
-from rotavg_ros.core.review import Reviewed
+from rotavg_ros.core.solution import Reviewed
 from rotavg_ros.core.trees import Forest
 
 _LOOP_TRUST = 0.5

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from rotavg_ros.core import so3
-from rotavg_ros.core.consensus import Consensus
-from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.edges import LOOP, NEAR_GAP, Edges
 from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.revisits import AGREE_SIGMAS, Revisits, neighbour_pairs
+from rotavg_ros.core.review.consensus import Consensus
+from rotavg_ros.core.review.cycles import Cycles
+from rotavg_ros.core.review.revisits import AGREE_SIGMAS, Revisits, neighbour_pairs
 
 _LONG_RUN = 25  # loops; a revisit this long counts as two places
 _TRIES = 4

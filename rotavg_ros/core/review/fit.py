@@ -3,11 +3,11 @@
 import numpy as np
 
 from rotavg_ros.core import so3
-from rotavg_ros.core.cycles import CycleErrors
 from rotavg_ros.core.edges import Edges
 from rotavg_ros.core.irls import LIGHTEST, average_rotations
 from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.positions import place_positions, position_weights
+from rotavg_ros.core.review.cycles import CycleErrors
 
 _SAMPLES = 10
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rotavg_ros.core.cycles import Cycles
 from rotavg_ros.core.edges import NEAR_GAP, Edges
+from rotavg_ros.core.review.cycles import Cycles
 from rotavg_ros.core.trees import Forest, components
 
 AGREE_SIGMAS = 3.0

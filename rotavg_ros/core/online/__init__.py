@@ -1,0 +1,1 @@
+"""Keep the poses current between full solves."""

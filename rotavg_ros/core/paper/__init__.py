@@ -1,0 +1,1 @@
+"""The method of Li and Ling, with nothing added."""

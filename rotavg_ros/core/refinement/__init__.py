@@ -1,0 +1,1 @@
+"""The joint refinement of orientations and positions."""
