@@ -42,17 +42,20 @@ def from_toro_2d(entries: Sequence[float]) -> np.ndarray:
 
 def _covariance(information: np.ndarray) -> np.ndarray:
     """The inverse. What has none comes out as NaN, which `Edge` replaces with a warning."""
-    if information.diagonal().min() < 0:  # Its inverse could be -1, which means "not measured".
+    diagonal = information.diagonal().tolist()
+    if min(diagonal) < 0:  # Its inverse could be -1, which means "not measured".
         return np.full_like(information, np.nan)
-    unmeasured = np.flatnonzero(information.diagonal() == 0)
+    unmeasured = [axis for axis, value in enumerate(diagonal) if value == 0]
     if len(unmeasured) == len(information):
         return np.zeros_like(information)
-    information[unmeasured, unmeasured] = 1
+    for axis in unmeasured:
+        information[axis, axis] = 1
     try:
         covariance = np.linalg.inv(information)
     except np.linalg.LinAlgError:
         covariance = np.full_like(information, np.nan)
-    covariance[unmeasured, unmeasured] = UNMEASURED_VARIANCE
+    for axis in unmeasured:
+        covariance[axis, axis] = UNMEASURED_VARIANCE
     return covariance
 
 

@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections.abc import Generator, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from rotavg_ros.core.errors import RotavgError
@@ -111,6 +112,7 @@ def finite_numbers(fields: Sequence[str]) -> list[float]:
     return values
 
 
+@lru_cache(maxsize=4096)  # An id comes up again and again.
 def identifier(field: str) -> int:
     """An id, exact in all 64 bits."""
     if not (field.isascii() and field.isdigit() and len(field) <= 20):

@@ -35,7 +35,7 @@ def rotavg(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("mode", ["", "--online --live-output live.tum"])
 def test_simulate_solve_evaluate(rotavg, mode):
-    rotavg("simulate -o town.g2o --truth-output truth.txt --keyframes 900 --covisibility 0")
+    rotavg("simulate -o town.g2o --truth-output truth.txt --covisibility 0")
     rotavg(f"solve town.g2o -o $x^$.g2o --report report.json {mode}")
     figures = json.loads(rotavg("evaluate $x^$.g2o truth.txt --json --plot plot.png"))
     assert figures["corrected"]["position_m"] < figures["odometry"]["position_m"] / 2

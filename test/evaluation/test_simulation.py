@@ -7,7 +7,7 @@ from rotavg_ros.evaluation.runs import dead_reckoning, run_batch, run_online
 from rotavg_ros.evaluation.simulation import FrontEnd, simulate
 from rotavg_ros.evaluation.town import town_drive
 
-TRUTH = town_drive(900)
+TRUTH = town_drive()
 TURNS = Rotation.from_quat(TRUTH.quats_xyzw)
 EXACT = {"noise_deg": 0, "noise_m": 0, "loop_noise_deg": 0, "loop_noise_m": 0}
 
