@@ -1,17 +1,58 @@
-"""Large messages as ready CDR bytes, which is a hundred times faster than building them."""
+"""Large or frequent messages as CDR bytes, which is many times faster than rclpy's objects."""
 
 import struct
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import Point
-from rclpy.serialization import serialize_message
+from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message, serialize_message
 from visualization_msgs.msg import Marker, MarkerArray
 
+from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.ros.conversions import SECOND
 
 _LITTLE_ENDIAN = b"\x00\x01\x00\x00"
 _PLACEHOLDER = (1.25e300, -2.5e300, 3.75e300)
+
+
+def odometry_view(raw: bytes) -> Any:
+    """What an edge needs of a nav_msgs/Odometry: all but the twist."""
+    if raw[:2] != _LITTLE_ENDIAN[:2]:
+        return deserialize_message(raw, Odometry)
+    body, names, at = raw[len(_LITTLE_ENDIAN) :], [], 8
+    try:
+        for _ in range(2):
+            at += -at % 4 + 4
+            (size,) = struct.unpack_from("<I", body, at - 4)
+            names.append(body[at : at + size].partition(b"\0")[0].decode())
+            at += size
+        at += -at % 8
+        x, y, z, qx, qy, qz, qw = struct.unpack_from("<7d", body, at)
+        covariance = np.frombuffer(body, "<f8", 36, at + 56)
+    except UnicodeError:
+        raise RotavgError("unreadable message: a key is not UTF-8") from None
+    except (struct.error, ValueError):
+        raise RotavgError("unreadable message: it is cut off") from None
+    sec, nanosec = struct.unpack_from("<iI", body)
+    part = SimpleNamespace
+    pose = part(position=part(x=x, y=y, z=z), orientation=part(x=qx, y=qy, z=qz, w=qw))
+    return part(
+        header=part(stamp=part(sec=sec, nanosec=nanosec), frame_id=names[0]),
+        child_frame_id=names[1],
+        pose=part(pose=pose, covariance=covariance),
+    )
+
+
+def pose_bytes(frame: str, stamp_ns: int, pose: Poses) -> bytes:
+    """A geometry_msgs/PoseStamped."""
+    name = frame.encode() + b"\0"
+    sec, nanosec = divmod(stamp_ns, SECOND)
+    start = struct.pack("<3I", sec % 2**32, nanosec, len(name)) + name
+    numbers = struct.pack("<7d", *pose.t.tolist(), *pose.R.tolist())
+    return _LITTLE_ENDIAN + start + bytes(-len(start) % 8) + numbers
 
 
 def path_bytes(frame: str, stamps_ns: np.ndarray, poses: Poses) -> bytes:

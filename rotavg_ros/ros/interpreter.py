@@ -2,9 +2,22 @@
 
 import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _SWITCH_INTERVAL = 0.0005  # seconds for which a solve may keep the GIL from intake and TF
+_LONG_TURN = 0.005
 _FREEZE_EVERY = 2000  # edges
+
+
+@contextmanager
+def long_turns() -> Iterator[None]:
+    """A solve keeps the GIL for whole NumPy calls. With short turns, intake would fall behind."""
+    sys.setswitchinterval(_LONG_TURN)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(_SWITCH_INTERVAL)
 
 
 class Interpreter:

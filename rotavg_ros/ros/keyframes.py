@@ -13,6 +13,7 @@ from rotavg_ros.ros.settings import Tuning
 from rotavg_ros.ros.track import Track
 
 _LATE_NS = SECOND // 2  # A message this much out of order is late, and no jump of the clock.
+_STILL = 0.1  # metres
 _EDGE_NS = SECOND // 1000  # Stamps written as decimal seconds may be rounded.
 
 
@@ -22,6 +23,7 @@ class Keyframes:
         self._tracks: list[Track] = []
         self._track: Track | None = None  # the one that the last message lay on
         self._stamp_ns = 0  # of that message
+        self._last_step = 0.0
         self._resume()
 
     def add(self, stamp_ns: int, pose: Poses, tuning: Tuning) -> None:
@@ -34,9 +36,13 @@ class Keyframes:
         if track and 0 <= self._stamp_ns - stamp_ns < _LATE_NS:
             return
         elapsed = (stamp_ns - self._stamp_ns) / SECOND
-        if track and (elapsed > tuning.odometry_timeout or self._jumped(track, pose, tuning)):
+        step = self._step(track, pose) if track else 0.0
+        # Back in time, only a smooth step tells a clock that jumped from a bag that starts again.
+        longest = tuning.odometry_jump if elapsed > 0 else 2 * self._last_step + _STILL
+        if elapsed > tuning.odometry_timeout or step > longest:
             track = None
-        last = track.key_near(self._stamp_ns) if track else None
+        self._last_step = step
+        last = track.key_before(self._stamp_ns) if track else None
         goes_on = track is not None and stamp_ns > track.end_ns
         key = None
         if last is None or not goes_on or _far(self._odom(last), pose, tuning):
@@ -48,10 +54,10 @@ class Keyframes:
         self._track, self._stamp_ns = track, stamp_ns
 
     def locate(self, stamp_ns: int) -> tuple[int, Poses] | None:
-        """The keyframe nearest to a time, and the robot's pose then in that keyframe's frame."""
+        """The last keyframe up to a time, and the robot's pose then in that keyframe's frame."""
         for track in reversed(self._tracks):
             if track.start_ns - _EDGE_NS <= stamp_ns <= track.end_ns + _EDGE_NS:
-                key = track.key_near(stamp_ns)
+                key = track.key_before(stamp_ns + _EDGE_NS)
                 return key, self._odom(key).inverse() @ track.pose_at(stamp_ns)
         return None
 
@@ -66,14 +72,17 @@ class Keyframes:
                 return track
         return None
 
-    def _jumped(self, track: Track, pose: Poses, tuning: Tuning) -> bool:
-        return math.dist(track.pose_at(self._stamp_ns).t, pose.t) > tuning.odometry_jump
+    def _step(self, track: Track, pose: Poses) -> float:
+        return math.dist(track.pose_at(self._stamp_ns).t, pose.t)
 
     def _join(self, track: Track, known: Track, stamp_ns: int, pose: Poses, tuning: Tuning) -> None:
         """A looping bag that was first heard midway has now run into the part already known."""
         elapsed = (stamp_ns - track.end_ns) / SECOND
-        if 0 < elapsed <= tuning.odometry_timeout and not self._jumped(track, pose, tuning):
-            source, target = track.key_near(track.end_ns), known.key_near(stamp_ns)
+        if (
+            0 < elapsed <= tuning.odometry_timeout
+            and self._step(track, pose) <= tuning.odometry_jump
+        ):
+            source, target = track.key_before(track.end_ns), known.key_before(stamp_ns)
             step = self._odom(source).inverse() @ self._odom(target)
             self._intake.add(Edge(source, target, step.R, step.t, stamp_ns=target))
 

@@ -10,6 +10,7 @@ from rclpy.node import Node
 from rotavg_ros.core import so3
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.ros.axes import AXES, in_axes
+from rotavg_ros.ros.cdr import pose_bytes
 from rotavg_ros.ros.conversions import SECOND, header, pose_message, transform_message
 from rotavg_ros.ros.intake import Intake
 from rotavg_ros.ros.parameters import Parameters
@@ -47,11 +48,8 @@ class PoseOutputs:
         with self._in_order:  # Or an older pose from another thread might be the last word.
             if newest := self._intake.session.backend.newest():
                 pose = Poses(np.array(newest.quat_xyzw), np.array(newest.position))
-                message = PoseStamped(
-                    header=header(newest.stamp_ns or 0, self._wiring.map_frame),
-                    pose=pose_message(in_axes(self._axes, pose)),
-                )
-                self._pose.publish(message)
+                pose = in_axes(self._axes, pose)
+                self._pose.publish(pose_bytes(self._wiring.map_frame, newest.stamp_ns or 0, pose))
 
     def publish_odometry(self, message: Odometry, odom_T_robot: Poses) -> None:
         """Republish the front-end's message in the map frame."""

@@ -47,7 +47,7 @@ class Tuning:
     """What may be changed while the node runs."""
 
     publish_tf: bool = setting(True, "Publish map -> odom on /tf.")
-    tf_rate: float = setting(20.0, "How often map -> odom is published, in Hz.", bounds=(1, 200))
+    tf_rate: float = setting(50.0, "How often map -> odom is published, in Hz.", bounds=(1, 200))
     tf_lead: float = setting(
         0.1, "How far ahead map -> odom is stamped, in seconds.", bounds=(0, 10)
     )

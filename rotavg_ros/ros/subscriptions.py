@@ -10,6 +10,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_polic
 from rclpy.serialization import deserialize_message
 
 from rotavg_ros.ros.health import Health
+from rotavg_ros.ros.interpreter import long_turns
 from rotavg_ros.ros.settings import Wiring
 
 try:
@@ -30,7 +31,12 @@ class Subscriptions:
         self._inputs: dict[str, tuple[Any, Callable[[Any], None]]] = {}
 
     def add(
-        self, kind: type, topic: str, handle: Callable[[Any], None], max_depth: int | None = None
+        self,
+        kind: type,
+        topic: str,
+        handle: Callable[[Any], None],
+        max_depth: int | None = None,
+        decode: Callable[[bytes], Any] | None = None,
     ) -> None:
         wiring = self._wiring
         qos = QoSProfile(
@@ -48,7 +54,8 @@ class Subscriptions:
             event_callbacks=events,
             raw=True,
         )
-        self._inputs[topic] = subscription, handle
+        read = decode or partial(deserialize_message, message_type=kind)
+        self._inputs[topic] = subscription, lambda raw: handle(read(raw))
 
     def drain(self, seconds: float) -> None:
         """Take in what DDS holds, for at most so long on each input."""
@@ -63,7 +70,7 @@ class Subscriptions:
     def _drain(self, topic: str, seconds: float) -> None:
         # The executor rebuilds its wait set for each message, which costs more than the message.
         subscription, end = self._inputs[topic][0], time.monotonic() + seconds
-        with subscription.handle:
+        with subscription.handle, long_turns():
             while time.monotonic() < end:
                 taken = subscription.handle.take_message(subscription.msg_type, True)
                 if taken is None:
@@ -72,10 +79,9 @@ class Subscriptions:
         self._after_batch()
 
     def _handle(self, topic: str, raw: bytes) -> None:
-        subscription, handle = self._inputs[topic]
         self._health.received += 1
         with self._health.refusing():
-            handle(deserialize_message(raw, subscription.msg_type))
+            self._inputs[topic][1](raw)
 
     def _incompatible(self, topic: str, event: Any) -> None:
         self._health.warn(

@@ -1,7 +1,7 @@
 """An unbroken stretch of absolute odometry, and the keyframes chosen along it."""
 
 from array import array
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 
 import numpy as np
 
@@ -37,7 +37,8 @@ class Track:
 
     def pose_at(self, stamp_ns: int) -> Poses:
         """Interpolated, and held constant beyond the ends."""
-        before, after = _around(self._stamps, stamp_ns)
+        index = bisect_left(self._stamps, stamp_ns)
+        before, after = max(index - 1, 0), min(index, len(self._stamps) - 1)
         a, b = (np.array(self._rows[7 * k : 7 * k + 7]) for k in (before, after))
         if after > before:
             if a[:4] @ b[:4] < 0:
@@ -46,11 +47,6 @@ class Track:
             a += (b - a) * ((stamp_ns - start) / (end - start))
         return Poses(a[:4] / np.linalg.norm(a[:4]), a[4:])
 
-    def key_near(self, stamp_ns: int) -> int:
-        stamps = self._key_stamps
-        return self._keys[min(_around(stamps, stamp_ns), key=lambda k: abs(stamps[k] - stamp_ns))]
-
-
-def _around(stamps: "array[int]", stamp_ns: int) -> tuple[int, int]:
-    after = bisect_left(stamps, stamp_ns)
-    return max(after - 1, 0), min(after, len(stamps) - 1)
+    def key_before(self, stamp_ns: int) -> int:
+        """Not the nearest, which changes when the next keyframe comes."""
+        return self._keys[max(bisect_right(self._key_stamps, stamp_ns) - 1, 0)]

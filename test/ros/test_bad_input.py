@@ -37,6 +37,7 @@ def test_refusals_are_counted_with_their_cause(rig):
         (broken(child="a"), "self-edge"),
         (broken(child="k" * 100_000), "the limit is 256"),
         (serialize_message(broken())[:40], "unreadable message"),
+        (not_utf8, "not UTF-8"),
     ]
     refused = rig.solved()["messages_refused"]
     for message, cause in cases:
@@ -44,12 +45,10 @@ def test_refusals_are_counted_with_their_cause(rig):
         status, refused = rig.solved(), refused + 1
         assert status["messages_refused"] == refused and cause in status["last_refusal"]
         assert status["edges"] == 0 and status["level"] == DiagnosticStatus.WARN
-        rig.wait(lambda cause=cause: cause in rig.log)
+        rig.wait(lambda text=status["last_refusal"]: text.partition(":")[0] in rig.log)
     assert status["refused: empty key"] >= 2
-    # Some distributions replace bytes that are not UTF-8, and others fail on them.
-    rig.send([not_utf8, broken("c", "d")])
-    status = rig.solved()
-    assert status["edges"] + status["messages_refused"] == refused + 2 and status["edges"]
+    rig.send([broken()])
+    assert rig.solved()["edges"] == 1
 
 
 def test_a_flood_of_refusals_is_logged_with_throttling(rig):

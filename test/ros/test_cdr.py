@@ -2,13 +2,30 @@
 
 import numpy as np
 import pytest
+from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
-from rclpy.serialization import deserialize_message
+from rclpy.serialization import deserialize_message, serialize_message
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.poses import Poses
-from rotavg_ros.ros.cdr import path_bytes, path_poses
+from rotavg_ros.formats.odometry import edge_from_odometry
+from rotavg_ros.ros.cdr import odometry_view, path_bytes, path_poses, pose_bytes
 from rotavg_ros.ros.conversions import nanoseconds, numbers
+
+from . import drives
+
+
+def test_edges_and_poses_agree_with_rclpy_at_every_alignment():
+    pose = Poses(so3.exp(np.array([0.1, 0.2, 0.3])), np.array([1.0, 2.0, 3.0]))
+    for parent, child in [("ü" + "p" * a, "c" * b) for a in range(9) for b in range(1, 9)]:
+        message = drives.message(parent, child, pose, 3.5)
+        message.pose.covariance = (np.eye(6) + 0.1).ravel()
+        ours = edge_from_odometry(odometry_view(serialize_message(message)))
+        theirs = edge_from_odometry(message)
+        for name in ("source", "target", "quat_xyzw", "translation", "stamp_ns", "covariance"):
+            np.testing.assert_equal(getattr(ours, name), getattr(theirs, name))
+        stamped = deserialize_message(pose_bytes(parent, ours.stamp_ns, pose), PoseStamped)
+        assert (stamped.header, stamped.pose) == (message.header, message.pose.pose)
 
 
 @pytest.mark.parametrize("count", [0, 1, 3])

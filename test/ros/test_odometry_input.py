@@ -98,12 +98,12 @@ def test_bad_odometry_and_bad_loops_are_refused(rig):
 
 @pytest.mark.parametrize("joined_at", [0, 90])
 def test_a_looping_bag_is_not_doubled(rig, joined_at):
-    messages = odometry(drift=0)
+    messages = odometry(drift=0)[:196]  # It ends six metres from where it began.
     rig.send(messages[joined_at:] + messages + messages, "odom")
-    rig.send(LOOPS + LOOPS)
+    rig.send(LOOPS[:10] * 2)
     status = rig.solved()
-    assert 66 <= status["keyframes"] <= 68
-    assert (status["components"], status["loops_accepted"]) == (1, 11)
+    assert status["keyframes"] == 66
+    assert (status["components"], status["loops_accepted"]) == (1, 10)
     assert path_error(rig.path()) < 0.05
 
 
@@ -130,17 +130,19 @@ def test_an_odometry_reset_starts_a_component_that_a_loop_merges(rig):
 def test_a_killed_node_finds_the_odom_frame_again(rig, start, tmp_path):
     messages, state = odometry(), tmp_path / "state.db"
     rig.send(messages, "odom")
-    rig.send(LOOPS[5:])
+    rig.send(LOOPS)
     rig.solved()
 
     first = start(state_file=state, **SETTINGS)
     first.send(messages[:130], "odom")
+    first.send(LOOPS[:2])
     first.solved()
     time.sleep(1)
     first.stop(signal.SIGKILL)
     second = start(state_file=state, **SETTINGS)
     second.send(messages[130:], "odom")
-    second.send(LOOPS[5:])
-    assert second.solved()["components"] == 1
+    second.send(LOOPS)
+    status = second.solved()
+    assert (status["components"], status["loops_accepted"], status["edges_repeated"]) == (1, 11, 2)
     # Loops now attach to poses interpolated between keyframes, which cuts the curve a little.
     np.testing.assert_allclose(positions(second.path()), positions(rig.path()), atol=0.3)

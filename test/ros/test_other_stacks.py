@@ -52,7 +52,7 @@ def test_an_adapter_without_its_messages_names_the_package():
 def test_tf_and_intake_go_on_during_a_solve_and_tf_can_be_switched_off(start, generated):
     from tf2_msgs.msg import TFMessage
 
-    rig = start(env=generated, tf_rate=50, odom_frame="vo")
+    rig = start(env=generated, odom_frame="vo")
     tf = rig.listen(TFMessage, "tf")
     rig.wait(lambda: len(tf) > 5)  # without any input
     (transform,) = tf[-1].transforms

@@ -38,6 +38,9 @@ class _Adapter:
         self._intake, self._parameters, self._outputs = intake, parameters, outputs
         self._keyframes = Keyframes(intake)
         self._waiting: deque[Edge] = deque()
+        # A repeated loop may be moved a little differently, so the engine would not know it again.
+        self._attached: set[tuple[object, ...]] = set()
+        self._resumed = {(e.source, e.target, e.stamp_ns) for e in intake.session.backend.edges()}
 
     def take_odometry(self, message: Odometry) -> None:
         self._follow_reset()
@@ -78,16 +81,22 @@ class _Adapter:
     def _follow_reset(self) -> None:
         if self._keyframes.session is not self._intake.session:
             self._keyframes = Keyframes(self._intake)
-            self._waiting.clear()
+            self._waiting, self._attached, self._resumed = deque(), set(), set()
+            self._intake.health.loops_waiting = 0
 
     def _attach(self, loop: Edge) -> bool:
-        """Move both ends of a loop to their nearest keyframes. False if the odometry is missing."""
-        first, second = (self._keyframes.locate(_stamp_ns(k)) for k in (loop.source, loop.target))
+        """Move both ends of a loop to the keyframes before them. False if the odometry is missing."""
+        stamps = _stamp_ns(loop.source), _stamp_ns(loop.target)
+        first, second = map(self._keyframes.locate, stamps)
         if first is None or second is None:
             return False
         (source, source_T_a), (target, target_T_b) = first, second
         if source == target:
             raise RotavgError(f"both ends of a loop are one keyframe: {loop.source}, {loop.target}")
+        identity = *stamps, loop.quat_xyzw, loop.translation
+        if identity in self._attached or (source, target, max(stamps)) in self._resumed:
+            self._intake.health.repeats += 1
+            return True
         pose = source_T_a @ pose_of_edge(loop) @ target_T_b.inverse()
         if loop.warning:
             self._intake.health.warn(f"{loop.warning}: loop {loop.source} -> {loop.target}")
@@ -97,9 +106,10 @@ class _Adapter:
             pose.R,
             None if loop.translation is None else pose.t,
             covariance=_moved(loop.covariance, target_T_b),
-            stamp_ns=max(source, target),
+            stamp_ns=max(stamps),
         )
         self._intake.add(edge)
+        self._attached.add(identity)
         return True
 
 
