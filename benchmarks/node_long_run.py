@@ -68,7 +68,7 @@ def stages(rig: Rig, edges: list[Edge], rate: float) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keyframes", type=int, default=50_000)
-    parser.add_argument("--rate", type=float, default=500.0, help="edges a second")
+    parser.add_argument("--rate", type=float, default=200.0, help="edges a second")
     add_docs_flag(parser)
     args = parser.parse_args()
     edges = with_stamps(town(args.keyframes, 0).load()[0])

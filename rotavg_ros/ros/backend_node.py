@@ -1,6 +1,7 @@
 """The node `rotavg`. It only wires its parts together; docs/node.md is its reference."""
 
 import argparse
+import os
 import sys
 import threading
 
@@ -70,7 +71,12 @@ def main() -> int:
         description="The back-end node. It is configured by ROS parameters: add "
         "--ros-args -p NAME:=VALUE, or --ros-args --params-file FILE (see config/default.yaml).",
     ).parse_args(process.own_arguments())
-    return process.run("rotavg_backend", _serve)
+    status = process.run("rotavg_backend", _serve)
+    if threading.active_count() > 1:
+        # A solve is still running, and SciPy fails when Python shuts down underneath it.
+        sys.stderr.flush()
+        os._exit(status)
+    return status
 
 
 if __name__ == "__main__":

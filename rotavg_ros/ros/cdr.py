@@ -46,19 +46,24 @@ def odometry_view(raw: bytes) -> Any:
     )
 
 
-def pose_bytes(frame: str, stamp_ns: int, pose: Poses) -> bytes:
-    """A geometry_msgs/PoseStamped."""
-    name = frame.encode() + b"\0"
+def stamped_bytes(stamp_ns: int, frames: list[str], pose: Poses, in_list: bool = False) -> bytes:
+    """A PoseStamped or, with two frames, a TransformStamped; `in_list` makes that a TFMessage."""
     sec, nanosec = divmod(stamp_ns, SECOND)
-    start = struct.pack("<3I", sec % 2**32, nanosec, len(name)) + name
+    start = struct.pack("<I", 1) * in_list + struct.pack("<2I", sec % 2**32, nanosec)
+    for frame in frames:
+        start += bytes(-len(start) % 4) + _string(frame)
     numbers = struct.pack("<7d", *pose.t.tolist(), *pose.R.tolist())
     return _LITTLE_ENDIAN + start + bytes(-len(start) % 8) + numbers
 
 
+def _string(text: str) -> bytes:
+    encoded = text.encode() + b"\0"
+    return struct.pack("<I", len(encoded)) + encoded
+
+
 def path_bytes(frame: str, stamps_ns: np.ndarray, poses: Poses) -> bytes:
     """A nav_msgs/Path, stamped as its last pose."""
-    name = frame.encode() + b"\0"
-    text = struct.pack("<I", len(name)) + name
+    text = _string(frame)
     header_size = 8 + len(text)
     pose_at = header_size + -header_size % 8
     rows = np.zeros((poses.size, pose_at + 56), np.uint8)

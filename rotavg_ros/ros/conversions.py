@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point, Pose, Quaternion, Transform, Vector3
+from geometry_msgs.msg import Point, Pose, Quaternion
 from std_msgs.msg import Header
 
 from rotavg_ros.core import so3
@@ -45,15 +45,5 @@ def checked_pose(message: Any) -> Poses:
 
 
 def pose_message(pose: Poses) -> Pose:
-    x, y, z = pose.t.tolist()
-    return Pose(position=Point(x=x, y=y, z=z), orientation=_quaternion(pose))
-
-
-def transform_message(pose: Poses) -> Transform:
-    x, y, z = pose.t.tolist()
-    return Transform(translation=Vector3(x=x, y=y, z=z), rotation=_quaternion(pose))
-
-
-def _quaternion(pose: Poses) -> Quaternion:
-    x, y, z, w = pose.R.tolist()
-    return Quaternion(x=x, y=y, z=z, w=w)
+    (x, y, z), (qx, qy, qz, qw) = pose.t.tolist(), pose.R.tolist()
+    return Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))

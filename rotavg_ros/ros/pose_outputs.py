@@ -10,8 +10,8 @@ from rclpy.node import Node
 from rotavg_ros.core import so3
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.ros.axes import AXES, in_axes
-from rotavg_ros.ros.cdr import pose_bytes
-from rotavg_ros.ros.conversions import SECOND, header, pose_message, transform_message
+from rotavg_ros.ros.cdr import stamped_bytes
+from rotavg_ros.ros.conversions import SECOND, pose_message
 from rotavg_ros.ros.intake import Intake
 from rotavg_ros.ros.parameters import Parameters
 from rotavg_ros.ros.worker import Worker
@@ -48,8 +48,8 @@ class PoseOutputs:
         with self._in_order:  # Or an older pose from another thread might be the last word.
             if newest := self._intake.session.backend.newest():
                 pose = Poses(np.array(newest.quat_xyzw), np.array(newest.position))
-                pose = in_axes(self._axes, pose)
-                self._pose.publish(pose_bytes(self._wiring.map_frame, newest.stamp_ns or 0, pose))
+                frames, pose = [self._wiring.map_frame], in_axes(self._axes, pose)
+                self._pose.publish(stamped_bytes(newest.stamp_ns or 0, frames, pose))
 
     def publish_odometry(self, message: Odometry, odom_T_robot: Poses) -> None:
         """Republish the front-end's message in the map frame."""
@@ -67,14 +67,11 @@ class PoseOutputs:
     def _publish_correction(self) -> None:
         tuning = self._parameters.tuning
         stamp_ns = self._node.get_clock().now().nanoseconds + round(tuning.tf_lead * SECOND)
-        message = TransformStamped(
-            header=header(stamp_ns, self._wiring.map_frame),
-            child_frame_id=self._wiring.odom_frame,
-            transform=transform_message(in_axes(self._axes, self._intake.session.map_T_odom())),
-        )
-        self._correction.publish(message)
+        frames = [self._wiring.map_frame, self._wiring.odom_frame]
+        pose = in_axes(self._axes, self._intake.session.map_T_odom(wait=False))
+        self._correction.publish(stamped_bytes(stamp_ns, frames, pose))
         if tuning.publish_tf and self._tf:
-            self._tf.publish(TFMessage(transforms=[message]))
+            self._tf.publish(stamped_bytes(stamp_ns, frames, pose, in_list=True))
         elif tuning.publish_tf and not self._tf_missed:
             self._tf_missed = True
             self._node.get_logger().warning(

@@ -21,7 +21,7 @@ class Session:
         self.backend, self.reckoning = Backend(config), DeadReckoning()
         self.edge_count = 0
         self.changed_at = self.last_edge_at = time.monotonic()
-        self._lock = threading.Lock()
+        self._lock, self._map_T_odom = threading.Lock(), ORIGIN
         self._unattached: Key | None = None  # a stated keyframe that no edge has brought yet
         self._first_stamps: dict[Key, int] = {}  # No edge carries a component's first stamp.
 
@@ -57,12 +57,19 @@ class Session:
     def idle_seconds(self) -> float:
         return time.monotonic() - self.last_edge_at
 
-    def map_T_odom(self) -> Poses:
-        with self._lock:
-            newest, key, map_T_key = self.backend.newest(), self._unattached, ORIGIN
-            if newest:
-                map_T_key = Poses(np.array(newest.quat_xyzw), np.array(newest.position))
-                # The engine will start a new component where the newest keyframe stands.
-                key = newest.key if key is None else key
-            odom_T_key = ORIGIN if key is None else self.reckoning.poses[key]
-        return map_T_key @ odom_T_key.inverse()
+    def map_T_odom(self, wait: bool = True) -> Poses:
+        """Unless it may wait for an edge that is being added, this gives its last answer again."""
+        if self._lock.acquire(wait):
+            try:
+                self._map_T_odom = self._correction()
+            finally:
+                self._lock.release()
+        return self._map_T_odom
+
+    def _correction(self) -> Poses:
+        newest, key, map_T_key = self.backend.newest(), self._unattached, ORIGIN
+        if newest:
+            map_T_key = Poses(np.array(newest.quat_xyzw), np.array(newest.position))
+            # The engine will start a new component where the newest keyframe stands.
+            key = newest.key if key is None else key
+        return ORIGIN if key is None else map_T_key @ self.reckoning.poses[key].inverse()

@@ -46,6 +46,7 @@ class Solver:
             session.backend.update()
             self._corrected(session)
             self._intake.health.latencies.append(time.monotonic() - since)
+            time.sleep(0.0005)  # Locks are not fair: let a finished optimisation have its turn.
         self._due_since = None
 
     def _optimize(self) -> None:

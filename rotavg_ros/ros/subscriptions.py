@@ -18,7 +18,7 @@ try:
 except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
-_TURN = 0.01  # seconds for which one input may keep the executor
+_TURN = 0.1  # seconds for which one input may keep the executor
 
 
 class Subscriptions:

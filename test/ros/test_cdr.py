@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Path
 from rclpy.serialization import deserialize_message, serialize_message
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.formats.odometry import edge_from_odometry
-from rotavg_ros.ros.cdr import odometry_view, path_bytes, path_poses, pose_bytes
+from rotavg_ros.ros.cdr import odometry_view, path_bytes, path_poses, stamped_bytes
 from rotavg_ros.ros.conversions import nanoseconds, numbers
 
 from . import drives
@@ -24,8 +24,12 @@ def test_edges_and_poses_agree_with_rclpy_at_every_alignment():
         theirs = edge_from_odometry(message)
         for name in ("source", "target", "quat_xyzw", "translation", "stamp_ns", "covariance"):
             np.testing.assert_equal(getattr(ours, name), getattr(theirs, name))
-        stamped = deserialize_message(pose_bytes(parent, ours.stamp_ns, pose), PoseStamped)
+        stamped = deserialize_message(stamped_bytes(ours.stamp_ns, [parent], pose), PoseStamped)
         assert (stamped.header, stamped.pose) == (message.header, message.pose.pose)
+        raw = stamped_bytes(ours.stamp_ns, [parent, child], pose)
+        moved = deserialize_message(raw, TransformStamped)
+        assert (moved.header, moved.child_frame_id) == (message.header, child)
+        assert numbers(moved.transform) == numbers(message.pose.pose)
 
 
 @pytest.mark.parametrize("count", [0, 1, 3])

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import TransformStamped
+from geometry_msgs.msg import Transform, TransformStamped, Vector3
 
 from rotavg_ros.ros.conversions import (
     checked_pose,
@@ -13,7 +13,6 @@ from rotavg_ros.ros.conversions import (
     nanoseconds,
     pose_message,
     pose_of_edge,
-    transform_message,
 )
 
 from . import drives
@@ -21,6 +20,11 @@ from .harness import node_command, positions, run, seconds
 
 START = drives.planar(3, 4, 0.5)
 ODOMETRY = drives.chained(drives.steps(), START)
+
+
+def transform_message(pose):
+    x, y, z = pose.t.tolist()
+    return Transform(translation=Vector3(x=x, y=y, z=z), rotation=pose_message(pose).orientation)
 
 
 def skip_if_installed(package):

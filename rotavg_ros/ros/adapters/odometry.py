@@ -85,7 +85,7 @@ class _Adapter:
             self._intake.health.loops_waiting = 0
 
     def _attach(self, loop: Edge) -> bool:
-        """Move both ends of a loop to the keyframes before them. False if the odometry is missing."""
+        """Move a loop's ends to the keyframes before them. False if the odometry is missing."""
         stamps = _stamp_ns(loop.source), _stamp_ns(loop.target)
         first, second = map(self._keyframes.locate, stamps)
         if first is None or second is None:
