@@ -10,9 +10,9 @@ from rotavg_ros.core.poses import Poses
 
 # On level ground, loops can hardly see drift in pitch. A prior keeps what they miss near zero.
 _PRIOR_SIGMA = np.radians(0.003)  # per metre
-# Chi-squared at the 5% level, for the two axes that a drive usually shows. One revisit cannot
-# tell drift from an unlucky turn, so it must show far more.
-_SIGNIFICANT, _SIGNIFICANT_ALONE = 6.0, 25.0
+# Chi-squared at the 5% level, for three unknowns. One revisit cannot tell
+# drift from an unlucky turn, so it must show far more.
+_SIGNIFICANT, _SIGNIFICANT_ALONE = 7.8, 25.0
 _SAME_REVISIT = 50  # keyframes between loops
 # Overlapping short edges share errors that their cycles cannot see, so a step is never taken to
 # be better than this.

@@ -74,8 +74,9 @@ def choose_revisits(
         noise = replace(noise, drift=max(float(drift), _LEAST_DRIFT))
         sigmas = errors.sigmas(noise.drift * unit)
     verdicts = np.zeros((2, len(revisits.size)), bool)
-    calm = np.median(best[chosen & (best < 1)]) if (chosen & (best < 1)).any() else np.inf
-    verdicts[:, rows] = chosen, chosen & (best > max(_STRAINED * float(calm), 2.0))
+    calm = best[best < 1]
+    strain = max(_STRAINED * float(np.median(calm)), 2.0) if len(calm) else np.inf
+    verdicts[:, rows] = chosen, chosen & (best > strain)
     return Consensus(verdicts[0], verdicts[1], world_R, noise)
 
 

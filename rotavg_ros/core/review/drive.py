@@ -91,7 +91,9 @@ class Review:
                 scale = factor * np.median(now / stated, axis=1)
                 self._rescale([LOOP] if measured else [ODOMETRY, NEAR, LOOP], scale)
         revisits = find_revisits(self.cycles, loops, e, f)
-        self.glitches, self.edges = find_glitches(self.cycles, revisits, (e, f), self.noise)
+        self.glitches, self.edges = find_glitches(
+            self.cycles, revisits, (e, f), self.near(), self.noise
+        )
         if len(self.glitches):
             self._mended = self.edges
             self.cycles = self._span()

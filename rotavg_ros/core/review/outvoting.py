@@ -33,7 +33,7 @@ def outvoted_by_near_edges(cycles: Cycles, near: np.ndarray, gate: float) -> np.
     np.maximum.at(below, forest.parent, margin)
     above, beyond = margin[forest.parent], margin[forest.parent[forest.parent]]
     # Two wrong edges in a row share a peak. Along a longer ridge, no edge is singled out.
-    peak = (margin > above) | ((margin == above) & (margin > beyond) & (margin >= 3))
+    peak = (margin > above) | ((margin == above) & (margin > beyond) & (content.mean() > 0.5))
     return forest.edge[(margin > 0) & (margin > below) & peak]
 
 

@@ -1,0 +1,98 @@
+"""Rotations, trees and linear solves, each against a library that does it the slow way."""
+
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from rotavg_ros.core import so3
+from rotavg_ros.core.laplacian import Laplacian
+from rotavg_ros.core.losses import irls_weights
+from rotavg_ros.core.online.growing import GrowingInverse
+from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.trees import Forest
+
+rngs = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+def random_quats(rng, count):
+    return Rotation.from_quat(rng.normal(size=(count, 4))).as_quat().T
+
+
+def random_pairs(rng, count, edges):
+    i, j = np.sort(rng.integers(0, count, (2, edges)), axis=0)
+    return i[i < j], j[i < j]
+
+
+@given(rngs)
+def test_rotations_agree_with_scipy(rng):
+    a, b, v = random_quats(rng, 5), random_quats(rng, 5), rng.normal(size=(3, 5))
+    first, second = Rotation.from_quat(a.T), Rotation.from_quat(b.T)
+    assert np.allclose(so3.matrices(so3.multiply(a, b)), (first * second).as_matrix())
+    assert np.allclose(so3.rotate(a, v).T, first.apply(v.T))
+    assert np.allclose(so3.log(a).T, first.as_rotvec())
+    assert np.allclose(so3.log(-a), so3.log(a))
+
+
+@pytest.mark.parametrize("angle", [0, 1e-12, 1e-6, 1, np.pi - 1e-9])
+def test_log_undoes_exp_from_zero_to_a_half_turn(angle):
+    rotvec = angle * np.array([[0.6], [0], [-0.8]])
+    assert np.allclose(so3.log(so3.exp(rotvec)), rotvec, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("iteration", [1, 2, 7])
+def test_the_papers_weight_is_its_costs_slope_over_x(iteration):
+    x, step, noise = np.array([0.1, 0.5, 2.0]), 1e-6, 0.01
+    slope = ((x + step) * np.exp((x + step) / iteration) - x * np.exp(x / iteration)) / step
+    assert np.allclose(irls_weights("exp", x, noise, iteration), noise * slope / x, rtol=1e-4)
+
+
+@given(rngs)
+def test_forest_agrees_with_networkx(rng):
+    count = 30
+    i, j = random_pairs(rng, count, 40)
+    cost = rng.random(len(i))
+    forest = Forest.spanning(count, i, j, cost)
+    graph = nx.MultiGraph()
+    graph.add_weighted_edges_from(zip(i, j, cost, strict=True))
+    tree = nx.Graph(nx.minimum_spanning_tree(graph))
+    assert cost[forest.holds(len(i))].sum() == pytest.approx(tree.size("weight"))
+
+    expected = np.zeros(count)
+    for a, b in zip(i, j, strict=True):
+        path = nx.shortest_path(tree, a, b)
+        for u, v in zip(path, path[1:], strict=False):
+            expected[u if forest.parent[u] == v else v] += 1
+    assert np.allclose(forest.crossings(i, j, np.ones(len(i))), expected)
+
+    world = Poses(random_quats(rng, count), rng.normal(size=(3, count)))
+    composed = forest.compose(*(world.take(i).inverse() @ world.take(j)))
+    assert np.allclose((world.take(forest.root) @ composed).t, world.t)
+
+
+@pytest.mark.parametrize(
+    "count, edges, unordered", [(50, 150, False), (50, 900, True), (700, 9000, True)]
+)
+def test_each_kind_of_factor_fits_differences(count, edges, unordered):
+    rng = np.random.default_rng(0)
+    i, j = random_pairs(rng, count, edges)
+    laplacian, weights = Laplacian(count, i, j, unordered), rng.uniform(0.1, 1, len(i))
+    x = rng.normal(size=(3, count))
+    found = laplacian.factor(weights)(laplacian.gather(weights * (x[:, j] - x[:, i])))
+    assert np.allclose(found, x - x[:, laplacian.root], atol=0.01 if count > 600 else 1e-9)
+
+
+@given(rngs)
+def test_a_grown_inverse_equals_a_fresh_factor(rng):
+    i, j = np.r_[np.arange(29), 2, 25, 0], np.r_[np.arange(1, 30), 27, 29, 11]
+    weights = rng.uniform(0.1, 10, len(i))
+    grown = GrowingInverse(Laplacian(20, i[:19], j[:19]), weights[:19])
+    for chain, loops in ((slice(19, 27), slice(29, 30)), (slice(27, 29), slice(30, 32))):
+        grown.extend(weights[chain])
+        x = grown.potentials(i[loops], j[loops])
+        grown.add(x, x[:, j[loops]] - x[:, i[loops]], weights[loops])
+    fresh = Laplacian(30, i, j)
+    pulls = fresh.gather(rng.normal(size=(3, len(i))))
+    assert np.allclose(grown.solve(pulls), fresh.factor(weights)(pulls))

@@ -1,0 +1,136 @@
+"""The fast update, what it keeps, and edges that come in an awkward order."""
+
+import threading
+
+import numpy as np
+import pytest
+
+from rotavg_ros import Backend, Config
+from rotavg_ros.evaluation.runs import run_online
+
+from .drives import changed, drive, errors, solved, tracked, true_edge, turned
+
+
+def test_fast_updates_alone_match_rotation_averaging_in_batch():
+    simulated, _ = drive(false_share=0.5)
+    backend = tracked(simulated.edges)
+    assert np.mean(backend.verdicts().accepted == ~simulated.false) > 0.995
+    batch = solved(simulated.edges, refine=False).trajectory()
+    assert (errors(backend, batch) < [0.05, 0.1]).all()
+
+
+def test_odometry_asks_for_no_solve_and_short_cycles_for_few():
+    backend, due = Backend(), 0
+    backend.add_edges(drive(loop_every=0)[0].edges)
+    assert backend.settled and not backend.update_due
+    backend = Backend()
+    simulated, truth = drive(loop_every=0, covisibility=3)
+    for edge in simulated.edges:
+        backend.add_edge(edge)
+        if backend.update_due:
+            backend.update()
+            due += 1
+    assert 0 < due < len(simulated.edges) / 50
+    steps = [edge for edge in simulated.edges if edge.target - edge.source == 1]
+    assert errors(backend, truth)[0] < errors(solved(steps), truth)[0]
+
+
+def test_a_loop_is_pending_until_an_update():
+    simulated, _ = drive()
+    backend = Backend()
+    backend.add_edges(simulated.edges[: simulated.loop.argmax() + 1])
+    assert backend.update_due and backend.status().edges_pending == 1
+    backend.update()
+    assert not backend.update_due and backend.status().loops_accepted == 1
+
+
+def test_later_updates_keep_the_gain_of_refinement_and_calibration():
+    simulated, truth = drive(1500, bias_deg_per_m=0.02)
+    cut = np.flatnonzero(simulated.loop)[-30]
+    kept = tracked(simulated.edges[cut:], solved(simulated.edges[:cut]))
+    plain = solved(simulated.edges, refine=False)
+    assert errors(kept, truth)[1] < 0.7 * errors(plain, truth)[1]
+
+
+def test_a_false_loop_that_came_first_is_overturned():
+    simulated, truth = drive()
+    first = int(simulated.loop.argmax())
+    true = simulated.edges[first]
+    false = turned(true_edge(truth, true.source, true.target - 5), (0, 3, 0))
+    false = changed(false, translation=np.add(false.translation, (4, 0, 0)))
+    backend = solved([*simulated.edges[:first], false])
+    assert backend.verdicts().accepted[first]
+    tracked(simulated.edges[first:], backend)
+    assert backend.optimize_due
+    backend.optimize()
+    assert np.flatnonzero(~backend.verdicts().accepted).tolist() == [first]
+
+
+@pytest.mark.parametrize("false", [False, True])
+def test_a_loop_may_come_before_its_keyframes(false):
+    simulated, truth = drive()
+    early = true_edge(truth, 10, 600)
+    early = changed(early, translation=(0, 0, 0)) if false else early
+    backend = run_online([*simulated.edges[:50], early, *simulated.edges[50:]]).backend
+    assert backend.trajectory().keys == truth.keys
+    assert np.flatnonzero(~backend.verdicts().accepted).tolist() == [50] * false
+    assert errors(backend, truth)[1] < 1.2 * errors(solved(simulated.edges), truth)[1]
+
+
+def test_lost_tracking_starts_a_component_that_a_loop_merges():
+    simulated, truth = drive()
+    first = int(simulated.loop.argmax())
+    edges = [edge for k, edge in enumerate(simulated.edges) if k != first - 20]
+    backend = tracked(edges[: first - 1])
+    apart = backend.trajectory()
+    start = int(apart.components.argmax())
+    assert backend.status().components == 2
+    assert np.allclose(apart.positions[start], apart.positions[start - 1])
+    tracked(edges[first - 1 :], backend)
+    assert backend.status().components == 1
+    assert errors(backend, truth)[1] < 1.5
+
+
+def test_true_loops_undo_a_false_merge():
+    simulated, truth = drive()
+    first = int(simulated.loop.argmax())
+    edges = simulated.edges.copy()
+    lost = edges.pop(first - 20)
+    edges.insert(first - 10, changed(true_edge(truth, 3, lost.target + 2), translation=(0, 0, 0)))
+    backend = run_online(edges).backend
+    assert np.flatnonzero(~backend.verdicts().accepted).tolist() == [first - 10]
+
+
+def test_new_settings_call_for_a_new_solve():
+    backend = solved(drive()[0].edges)
+    before = backend.trajectory().positions
+    backend.config = Config(refine=False)
+    assert not backend.settled
+    backend.optimize()
+    assert backend.settled and not np.allclose(backend.trajectory().positions, before)
+
+
+def test_edges_updates_and_optimisation_may_each_have_a_thread():
+    simulated, _ = drive(false_share=0.3, covisibility=1)
+    backend, done, failures = Backend(), threading.Event(), []
+
+    def repeat(work):
+        try:
+            while not done.wait(0.001):
+                work()
+        except Exception as error:
+            failures.append(error)
+
+    jobs = backend.update, backend.optimize, backend.status, backend.trajectory
+    threads = [threading.Thread(target=repeat, args=[job]) for job in jobs]
+    for thread in threads:
+        thread.start()
+    for edge in simulated.edges:
+        backend.add_edge(edge)
+        done.wait(0.0003)
+    done.set()
+    for thread in threads:
+        thread.join()
+    backend.optimize()
+    assert not failures
+    assert (errors(backend, solved(simulated.edges).trajectory()) < 0.02).all()

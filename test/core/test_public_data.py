@@ -1,0 +1,89 @@
+"""The accuracy that the docs state, on the public data. Errors are degrees and metres."""
+
+import numpy as np
+import pytest
+
+from benchmarks.graphs import PublicData
+from rotavg_ros.evaluation.metrics import evaluate
+from rotavg_ros.evaluation.runs import run_online
+from rotavg_ros.formats.graphs import read_graph
+
+from .drives import errors, solved
+
+KINDS = ["random", "lookalike", "burst"]
+
+
+@pytest.fixture
+def data(data_dir):
+    return PublicData(data_dir, seed=0)
+
+
+@pytest.mark.parametrize(
+    "name, limits",
+    [
+        ("05_stereo", (0.85, 1.75)),
+        ("00_mono", (0.69, np.inf)),
+        ("00_covisibility", (0.55, 1.2)),
+        ("stereo_orb 00", (1.17, 2.0)),
+        ("libviso2 00", (1.0, 1.7)),
+        ("libviso2 05", (0.85, 1.6)),
+    ],
+)
+def test_drives(data, name, limits):
+    graph = data.with_simulated_loops(*name.split()) if " " in name else data.measured(name)
+    edges, truth = graph.load()
+    assert (errors(solved(edges), truth) <= limits).all()
+    assert (errors(run_online(edges).backend, truth) <= limits).all()
+
+
+@pytest.mark.parametrize(
+    "name, mean, median",
+    [("ellis_island", 2.25, 0.48), ("lu_sphinx", 0.32, 0.28), ("piccadilly", 4.5, 0.26)],
+)
+def test_photos(data, name, mean, median):
+    edges, truth = (data.piccadilly() if name == "piccadilly" else data.photos(name)).load()
+    found = evaluate(solved(edges).trajectory(), truth)
+    assert found.mean_deg <= mean and found.median_deg <= median
+
+
+@pytest.mark.parametrize("share", [0.5, 0.9])
+def test_false_loops_on_stereo(data, share):
+    graph = data.measured("05_stereo")
+    edges, truth = graph.load()
+    clean = errors(solved(edges), truth)
+    for kind in KINDS:
+        edges, _ = graph.with_false_loops(kind, share, 0).load()
+        assert (errors(solved(edges), truth) <= 1.05 * clean).all(), kind
+
+
+@pytest.mark.parametrize(
+    "kind, share, limit", [*((kind, 0.5, 0.75) for kind in KINDS), ("lookalike", 0.9, 0.85)]
+)
+def test_false_loops_on_rotations_alone(data, kind, share, limit):
+    for seed in range(3):
+        edges, truth = data.measured("00_mono").with_false_loops(kind, share, seed).load()
+        assert errors(solved(edges), truth)[0] <= limit
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "CSAIL",
+        "input_INTEL_g2o",
+        "kitti_05",
+        "parking-garage",
+        "smallGrid3D",
+        "sphere2500",
+        "torus3D",
+    ],
+)
+def test_standard_graphs_converge_with_their_loops(data_dir, name):
+    edges = read_graph(data_dir / "g2o" / f"{name}.g2o").edges
+    backend = solved(edges)
+    status = backend.status()
+    assert status.edges_rejected <= 0.02 * (status.edges - status.keyframes)
+    # At a false minimum, edges are stretched by about their own length.
+    ends = np.array([[backend.pose(k).position for k in (e.source, e.target)] for e in edges])
+    lengths = np.linalg.norm([edge.translation for edge in edges], axis=1)
+    stretch = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) - lengths
+    assert np.sqrt(np.mean(stretch**2)) < 0.15
