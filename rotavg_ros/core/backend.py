@@ -138,8 +138,7 @@ class Backend:
 
     def _poses(self, count: int) -> Poses:
         live = self._live
-        parts = zip(live.solved, live.tail_poses(max(count, live.solved.size)), strict=True)
-        return Poses(*(np.concatenate(pair, axis=1)[:, :count] for pair in parts))
+        return live.solved.followed_by(live.tail_poses(count)).take(np.arange(count))
 
     def __contains__(self, key: Key) -> bool:
         with self._lock:

@@ -1,6 +1,7 @@
 """Edges as arrays, which is how the solvers see them."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,17 +34,21 @@ class Edges:
         return len(self.i)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Edges":
-        columns = (getattr(self, column.name) for column in fields(self))
+        columns = self.columns
         if isinstance(rows, slice):
             return Edges(*(column[..., rows] for column in columns))
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Edges(*(column.take(index, axis=-1) for column in columns))
 
     @property
+    def columns(self) -> list[np.ndarray]:
+        return [getattr(self, name) for name in self.__match_args__]
+
+    @property
     def measured(self) -> Poses:
         return Poses(self.i_R_j, self.i_t_j)
 
-    @property
+    @cached_property
     def kinds(self) -> np.ndarray:
         return kinds_of(self.j - self.i)
 

@@ -1,7 +1,6 @@
 """The growing pose graph: what was received, and nothing that was solved."""
 
 import threading
-from dataclasses import fields
 from itertools import chain
 
 import numpy as np
@@ -136,7 +135,7 @@ class Graph:
                 new = _as_arrays(self.edges[done:count])
                 ends = (np.array(end[done:count], np.intp) for end in (self.sources, self.targets))
                 new = new.between(*ends)
-                self._edge_table.append(*(getattr(new, column.name) for column in fields(new)))
+                self._edge_table.append(*new.columns)
             return Edges(*self._edge_table.first(count))
 
     def timeline(self, count: int, edges: Edges) -> tuple[np.ndarray, np.ndarray]:

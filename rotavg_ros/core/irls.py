@@ -7,7 +7,8 @@ from scipy.sparse import csc_matrix
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.laplacian import Laplacian, sparse_factor
+from rotavg_ros.core.factor import Factor
+from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.losses import irls_weights
 
 LIGHTEST = 1e-9  # Relative to the heaviest weight; less would be lost in a factorisation.
@@ -64,7 +65,7 @@ def chordal_start(laplacian: Laplacian, edges: Edges, weights: np.ndarray) -> np
     system = csc_matrix((blocks.ravel(), tuple(map(np.ravel, cells))), (3 * len(same), 3 * count))
     target = np.zeros((count, 3, 3))
     target[roots] = np.eye(3)
-    x = sparse_factor((system.T @ system).tocsc()).solve(target.reshape(-1, 3))
+    x = Factor((system.T @ system).tocsc()).solve(target.reshape(-1, 3))
     u, _, vt = np.linalg.svd(x.reshape(count, 3, 3).transpose(0, 2, 1))
     u[:, :, 2] *= np.linalg.det(u @ vt)[:, None]
     return Rotation.from_matrix(u @ vt).as_quat().T.copy()

@@ -6,22 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csc_matrix, csr_matrix
-from scipy.sparse.linalg import SuperLU, splu
 
+from rotavg_ros.core.factor import Factor
 from rotavg_ros.core.trees import components
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
 _DENSE_DEGREE = 20  # Above this mean degree, a view graph's factor is full anyway.
 _DENSE_LIMIT = 600
-
-
-def sparse_factor(matrix: csc_matrix, ordering: str = "MMD_AT_PLUS_A", block: int = 1) -> SuperLU:
-    """SuperLU as a Cholesky solver: a symmetric ordering and no pivoting."""
-    options = {"SymmetricMode": True, "Equil": False}
-    return splu(
-        matrix, ordering, diag_pivot_thresh=0.0, relax=block, panel_size=block, options=options
-    )
 
 
 class Laplacian:
@@ -59,14 +51,14 @@ class Laplacian:
             return lambda b: cho_solve(cholesky, b.T, check_finite=False).T
         if self._dense:
             return _iterative(self._matrix(weights, diagonal).T, diagonal)
-        lu = sparse_factor(self._matrix(weights, diagonal))
+        lu = Factor(self._matrix(weights, diagonal))
         return lambda b: lu.solve(b.T).T
 
     def elimination_places(self) -> np.ndarray:
         """Each vertex's place in an order that keeps a factor sparse."""
         ones = np.ones(len(self.i))
         matrix = self._matrix(ones, np.full(self.count, len(ones) + 1.0))
-        return sparse_factor(matrix).perm_c.astype(np.intp)
+        return Factor(matrix).places
 
     def _matrix(self, weights: np.ndarray, diagonal: np.ndarray) -> csc_matrix:
         slots, indices, indptr = self._pattern

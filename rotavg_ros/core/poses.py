@@ -24,6 +24,9 @@ class Poses(NamedTuple):
     def take(self, index: np.ndarray) -> "Poses":
         return Poses(self.R.take(index, axis=1), self.t.take(index, axis=1))
 
+    def followed_by(self, other: "Poses") -> "Poses":
+        return Poses(np.hstack([self.R, other.R]), np.hstack([self.t, other.t]))
+
     def inverse(self) -> "Poses":
         inverse = so3.conjugate(self.R)
         return Poses(inverse, -so3.rotate(inverse, self.t))

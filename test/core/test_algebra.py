@@ -1,13 +1,18 @@
 """Rotations, trees and linear solves, each against a library that does it the slow way."""
 
+import threading
+from itertools import pairwise
+
 import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import identity
 from scipy.spatial.transform import Rotation
 
 from rotavg_ros.core import so3
+from rotavg_ros.core.factor import Factor
 from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.losses import irls_weights
 from rotavg_ros.core.online.growing import GrowingInverse
@@ -63,7 +68,7 @@ def test_forest_agrees_with_networkx(rng):
     expected = np.zeros(count)
     for a, b in zip(i, j, strict=True):
         path = nx.shortest_path(tree, a, b)
-        for u, v in zip(path, path[1:], strict=False):
+        for u, v in pairwise(path):
             expected[u if forest.parent[u] == v else v] += 1
     assert np.allclose(forest.crossings(i, j, np.ones(len(i))), expected)
 
@@ -96,3 +101,15 @@ def test_a_grown_inverse_equals_a_fresh_factor(rng):
     fresh = Laplacian(30, i, j)
     pulls = fresh.gather(rng.normal(size=(3, len(i))))
     assert np.allclose(grown.solve(pulls), fresh.factor(weights)(pulls))
+
+
+def test_a_factor_dropped_in_another_thread_goes_back_to_its_own():
+    matrix = identity(3, format="csc")
+    factors = [Factor(matrix)]
+    returns = factors[0]._returns
+    other = threading.Thread(target=factors.clear)
+    other.start()
+    other.join()
+    assert len(returns) == 1
+    Factor(matrix)
+    assert not returns

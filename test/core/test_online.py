@@ -19,6 +19,15 @@ def test_fast_updates_alone_match_rotation_averaging_in_batch():
     assert (errors(backend, batch) < [0.05, 0.1]).all()
 
 
+def test_a_backlog_is_taken_in_by_one_update():
+    simulated, _ = drive(1500, false_share=0.3)
+    backend = Backend()
+    backend.add_edges(simulated.edges)
+    backend.update()
+    assert np.mean(backend.verdicts().accepted == ~simulated.false) > 0.995
+    assert (errors(backend, solved(simulated.edges, refine=False).trajectory()) < [0.1, 0.2]).all()
+
+
 def test_odometry_asks_for_no_solve_and_short_cycles_for_few():
     backend, due = Backend(), 0
     backend.add_edges(drive(loop_every=0)[0].edges)

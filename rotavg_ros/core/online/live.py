@@ -1,6 +1,7 @@
 """The poses as they stand: the last solve's, and dead reckoning for the keyframes since."""
 
 import math
+from itertools import chain
 
 import numpy as np
 
@@ -36,7 +37,8 @@ class LivePoses:
             self.tail.append(_compose(self[parent], self._step(graph.edges[row], forward)))
 
     def tail_poses(self, count: int) -> Poses:
-        rows = np.array(self.tail[: count - self._known]).reshape(-1, 7).T
+        rows = np.fromiter(chain.from_iterable(self.tail[: max(count - self._known, 0)]), float)
+        rows = rows.reshape(-1, 7).T
         return Poses(rows[:4], rows[4:])
 
     def _step(self, edge: Edge, forward: bool) -> Row:

@@ -27,10 +27,10 @@ class Schedule:
         reviewed = len(solution.weights) - solution.poses.size
         cycles = len(self._graph.edges) - len(self._graph.keys)
         grown = cycles >= max(_FIRST_REVIEW, _GROWTH * reviewed)
-        return grown or len(tracker.dissent) >= self._dissent
+        return grown or len(tracker.dissent.longest) >= self._dissent
 
     def reviewed(self, before: Tracker, solution: Solution) -> None:
         """Ask for a longer run of dissent next time, unless this one proved right."""
-        if len(before.dissent) >= self._dissent:
-            rows = [row for row in before.dissent if row < len(solution.weights)]
+        if len(before.dissent.longest) >= self._dissent:
+            rows = [row for row in before.dissent.longest if row < len(solution.weights)]
             self._dissent = _DISSENT if solution.weights[rows].any() else 4 * self._dissent

@@ -4,8 +4,6 @@ A solution is an optimum, so its edges pull no further. Only the new edges' resi
 and the old edges answer through the Laplacian alone.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from rotavg_ros.core import so3
@@ -16,23 +14,14 @@ from rotavg_ros.core.irls import LIGHTEST
 from rotavg_ros.core.laplacian import Laplacian
 from rotavg_ros.core.losses import irls_weights
 from rotavg_ros.core.noise import Noise, reach
+from rotavg_ros.core.online.dissent import Dissent
 from rotavg_ros.core.online.growing import GrowingInverse
 from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.solution import Solution
 from rotavg_ros.core.trees import components, keep_connected
 
 _CHUNK = 12  # edges that are tested and solved together
-_RUN_REACH = 30  # keyframes between rejected edges that can belong to one run
-
-
-@dataclass
-class _Run:
-    """Rejected edges from one place that ask for the same turn."""
-
-    i: int
-    j: int
-    turn: np.ndarray
-    rows: list[int]
+_SAMPLE = 4 * _CHUNK
 
 
 class Tracker:
@@ -41,9 +30,8 @@ class Tracker:
     def __init__(self, solution: Solution, edges: Edges) -> None:
         self.solution, self.poses, self.weights = solution, solution.poses, solution.weights
         self.iterations = solution.iterations
-        self.dissent: list[int] = []  # the longest run of rejected edges
+        self.dissent = Dissent()
         self._noise, self._step_variance = solution.noise, solution.noise.step_variance(edges)
-        self._runs: list[_Run] = []
         rows = keep_connected(
             self.poses.size, edges.i, edges.j, self.weights > 0, edges.j - edges.i
         )
@@ -66,25 +54,39 @@ class Tracker:
         new, weights = corrected(edges[seen:], self.solution.drift), np.zeros(len(edges) - seen)
         steps = first_edges[first_edges >= 0] - seen
         weights[steps] = 1
-        self.poses = Poses(
-            *(np.concatenate(pair, axis=1) for pair in zip(self.poses, tail, strict=True))
-        )
+        self.poses = self.poses.followed_by(tail)
         if len(steps):
             self._extend(new[steps], known, edges)
         if joins:
             self._join(new, weights)
-        closing, self.iterations = np.flatnonzero(weights == 0), 0
-        near = closing[new.kinds[closing] != LOOP]
-        if len(near) > _CHUNK:
-            weights[near] = self._close_short_cycles(new[near], config)
-            closing = np.setdiff1d(closing, near)
-        for start in range(0, len(closing), _CHUNK):
-            rows = closing[start : start + _CHUNK]
-            weights[rows] = self._close_cycles(new[rows], config)
+        self._close(new, weights, config)
         self.weights = np.concatenate([self.weights, weights])
         if not weights.all():
-            rejected = np.flatnonzero(weights == 0)
-            self._note_dissent(new[rejected], seen + rejected)
+            rows = np.flatnonzero(weights == 0)
+            variances = self._noise.variances(new[rows])[0]
+            self.dissent.note(new[rows], seen + rows, self.poses.R, variances)
+
+    def _close(self, new: Edges, weights: np.ndarray, config: Config) -> None:
+        """Weigh the edges that have no weight yet.
+
+        The exact test costs a solve per edge. Of a backlog, a sample is tested so; most of the
+        others then fit as they stand, and go in together.
+        """
+        waiting, self.iterations = np.flatnonzero(weights == 0), 0
+        while len(waiting):
+            if len(waiting) > _CHUNK:
+                edges = new[waiting]
+                # A near edge's cycle has about its own variance again.
+                allowed = self._noise.variances(edges) * np.where(edges.kinds == LOOP, 0.5, 2)
+                fits = (edges.squared_residuals(self.poses) / allowed).max(axis=0) <= config.gate**2
+                if fits.sum() > _CHUNK:
+                    weights[waiting[fits]] = self._close_together(edges[fits], config.cost)
+                    waiting = waiting[~fits]
+            stride = -(-len(waiting) // _SAMPLE) or 1
+            sample, waiting = waiting[::stride], np.delete(waiting, slice(None, None, stride))
+            for start in range(0, len(sample), _CHUNK):
+                rows = sample[start : start + _CHUNK]
+                weights[rows] = self._close_cycles(new[rows], config)
 
     def _extend(self, steps: Edges, known: int, edges: Edges) -> None:
         if not len(self.solution.weights):
@@ -105,13 +107,9 @@ class Tracker:
             near, far = root[edge.i[0]], root[edge.j[0]]
             if near != far:
                 move = self.poses.take(edge.i) @ edge.measured @ self.poses.take(edge.j).inverse()
-                moved, later = (
-                    (move if far > near else move.inverse()) @ self.poses,
-                    root == max(near, far),
-                )
-                self.poses = Poses(
-                    np.where(later, moved.R, self.poses.R), np.where(later, moved.t, self.poses.t)
-                )
+                moved = (move if far > near else move.inverse()) @ self.poses
+                later = root == max(near, far)
+                self.poses = Poses(*map(np.where, (later, later), moved, self.poses))
                 root[later], weights[row], self._inverses = min(near, far), 1, []
                 self._hold(edge, np.ones(1))
 
@@ -129,19 +127,15 @@ class Tracker:
         self._stiffness = np.concatenate([self._stiffness, stiffness], axis=1)
         return stiffness
 
-    def _close_short_cycles(self, near: Edges, config: Config) -> np.ndarray:
-        """Many near edges in one step. Their cycles' variance is about that of the edge again."""
-        own, turns = self._noise.variances(near), near.rotation_residuals(self.poses.R)
-        passed = (near.squared_residuals(self.poses) / own).max(axis=0) <= 2 * config.gate**2
-        near, turns, own = near[passed], turns[:, passed], own[:, passed]
-        robust = irls_weights(config.cost, np.sqrt(so3.squared_norm(turns)), 4 * own[0] ** 0.5, 1)
-        weights = np.zeros(len(passed))
-        weights[passed] = np.minimum(robust, 1)
-        if len(near):
-            pulls = self._hold(near, weights[passed])[0] * turns
-            self.prepare()
-            self._move(self._inverses[0].solve(self._gather(pulls, near.i, near.j)), near)
-            self.iterations += 1
+    def _close_together(self, edges: Edges, cost: str) -> np.ndarray:
+        """Take in many edges that nearly hold already, with one new factor and one step."""
+        turns, noise = edges.rotation_residuals(self.poses.R), self._noise.variances(edges)[0]
+        robust = irls_weights(cost, np.sqrt(so3.squared_norm(turns)), 4 * np.sqrt(noise), 1)
+        weights = np.minimum(robust, 1)
+        pulls = self._hold(edges, weights)[0] * turns
+        self.prepare()
+        self._move(self._inverses[0].solve(self._gather(pulls, edges.i, edges.j)), edges)
+        self.iterations += 1
         return weights
 
     def _close_cycles(self, edges: Edges, config: Config) -> np.ndarray:
@@ -223,20 +217,3 @@ class Tracker:
     def _gather(self, pulls: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         count = self.poses.size
         return np.array([np.bincount(j, row, count) - np.bincount(i, row, count) for row in pulls])
-
-    def _note_dissent(self, edges: Edges, rows: np.ndarray) -> None:
-        """Follow runs of rejected edges that agree: a long one calls for a full review."""
-        turns, variances = edges.rotation_residuals(self.poses.R).T, self._noise.variances(edges)[0]
-        for row, i, j, turn, variance in zip(rows, edges.i, edges.j, turns, variances, strict=True):
-            self._runs = [run for run in self._runs[-64:] if abs(run.j - j) <= _RUN_REACH]
-            for run in self._runs:
-                if (
-                    abs(run.i - i) <= _RUN_REACH
-                    and so3.squared_norm(run.turn - turn) < 50 * variance
-                ):
-                    run.i, run.j, run.turn = i, j, turn
-                    run.rows.append(row)
-                    break
-            else:
-                self._runs.append(run := _Run(i, j, turn, [row]))
-            self.dissent = max(self.dissent, run.rows, key=len)

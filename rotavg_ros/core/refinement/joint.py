@@ -2,11 +2,11 @@
 
 import numpy as np
 from scipy.sparse import bsr_matrix, csc_matrix
-from scipy.sparse.linalg import SuperLU
 
 from rotavg_ros.core import so3
 from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.laplacian import Laplacian, compress, sparse_factor
+from rotavg_ros.core.factor import Factor
+from rotavg_ros.core.laplacian import Laplacian, compress
 from rotavg_ros.core.poses import Poses
 
 _ROTATION_FIRST = [3, 4, 5, 0, 1, 2]
@@ -52,7 +52,7 @@ class JointProblem:
         rotation = self.edges.rotation_residuals(poses.R)
         return np.r_[rotation, self.edges.translation_residuals(poses)][: self.size].T
 
-    def linearize(self, poses: Poses, scale: np.ndarray, factor: SuperLU | None) -> "System":
+    def linearize(self, poses: Poses, scale: np.ndarray, factor: Factor | None) -> "System":
         """The system at `poses`, given the inverse sigmas of the edges, (2, m)."""
         edges, size, stated = self.edges, self.size, self._stated
         whitening = np.tile(np.eye(size), (len(edges), 1, 1))
@@ -85,12 +85,10 @@ class System:
     """
 
     def __init__(
-        self, problem: JointProblem, at_i: np.ndarray, at_j: np.ndarray, factor: SuperLU | None
+        self, problem: JointProblem, at_i: np.ndarray, at_j: np.ndarray, factor: Factor | None
     ) -> None:
         self._problem, self._at_i, self._at_j = problem, at_i, at_j
-        self.factor = (
-            sparse_factor(self._normal(), "NATURAL", problem.size) if factor is None else factor
-        )
+        self.factor = Factor(self._normal(), "NATURAL", problem.size) if factor is None else factor
 
     def _normal(self) -> csc_matrix:
         problem, at_i, at_j = self._problem, self._at_i, self._at_j

@@ -75,7 +75,7 @@ def choose_revisits(
         sigmas = errors.sigmas(noise.drift * unit)
     verdicts = np.zeros((2, len(revisits.size)), bool)
     calm = best[best < 1]
-    strain = max(_STRAINED * float(np.median(calm)), 2.0) if len(calm) else np.inf
+    strain: float = max(_STRAINED * float(np.median(calm)), 2.0) if len(calm) else np.inf
     verdicts[:, rows] = chosen, chosen & (best > strain)
     return Consensus(verdicts[0], verdicts[1], world_R, noise)
 

@@ -1,0 +1,37 @@
+"""Sparse factorisation of a positive definite matrix."""
+
+import threading
+
+import numpy as np
+from scipy.sparse import csc_matrix
+from scipy.sparse.linalg import SuperLU, splu
+
+_this_thread = threading.local()
+
+
+class Factor:
+    """SuperLU as a Cholesky solver: a symmetric ordering and no pivoting.
+
+    SciPy frees a factor only in the thread that made it, and leaks it in any other. So one that is
+    dropped elsewhere is handed back, and goes when that thread next factors.
+    """
+
+    def __init__(self, matrix: csc_matrix, ordering: str = "MMD_AT_PLUS_A", block: int = 1) -> None:
+        self._returns: list[SuperLU] = vars(_this_thread).setdefault("returns", [])
+        self._returns.clear()
+        options = {"SymmetricMode": True, "Equil": False}
+        self._lu = splu(
+            matrix, ordering, diag_pivot_thresh=0.0, relax=block, panel_size=block, options=options
+        )
+
+    def __del__(self) -> None:
+        if "_lu" in vars(self) and self._returns is not vars(_this_thread).get("returns"):
+            self._returns.append(vars(self).pop("_lu"))
+
+    @property
+    def places(self) -> np.ndarray:
+        """Each unknown's place in the order of elimination."""
+        return self._lu.perm_c.astype(np.intp)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self._lu.solve(b)
