@@ -16,6 +16,8 @@ from rotavg_ros.core.review.revisits import Revisits, mostly
 from rotavg_ros.core.trees import keep_connected
 
 _ROUNDS = 40
+# Over more steps than this, drift may add up to whole turns. Such cycles wait for shorter ones.
+HORIZON = 4000
 _LEAST_DRIFT = 0.1
 _STRAINED = 10  # times the variance that the well-fitting revisits needed
 
@@ -37,7 +39,9 @@ def choose_revisits(
     sigmas = errors.sigmas(noise.allowance(errors.path[0], step_variance))
     band, limit = revisits.bands(edges), reach(gate, revisits.size)
     limit[mostly(sigmas > reach(gate, 1), band)] = reach(gate, 1)
-    rows = np.flatnonzero(sigmas <= 3 * gate)
+    steps = errors.path[0] / step_variance
+    rows = np.flatnonzero((sigmas <= 3 * gate) | (steps > HORIZON))
+    steps = steps[rows]
     band, limit, best = band[rows], limit[rows], np.full(len(rows), np.inf)
     leaders, size, sigmas = revisits.leader[rows], revisits.size[rows], sigmas[rows]
     chosen, strikes = in_tree[leaders], np.zeros(len(rows), int)
@@ -56,26 +60,27 @@ def choose_revisits(
             used[leaders[chosen]] = True
             cost = np.where(np.isin(np.arange(len(edges)), leaders[worst]), 1, np.inf)
             chosen = keep_connected(count, edges.i, edges.j, used, cost)[leaders]
-        elif len(passing):
+        elif not len(passing):
+            break
+        if len(passing) and len(failing) <= chosen.sum() / 20:
+            passing = passing[steps[passing] <= max(HORIZON, 1.5 * steps[passing].min())]
             merit = (np.log(size) - sigmas)[passing]
             chosen[passing[np.argsort(-merit, kind="stable")[: 1 + 3 * chosen.sum()]]] = True
-        else:
-            break
         best = np.where(chosen, np.minimum(best, sigmas**2 * noise.drift), np.inf)
         used[leaders[chosen]] = True
         fit = Fit(edges, variances, used, world_R, "l2")
         errors, world_R = fit.errors(leaders, rng), fit.poses.R
+        steps = errors.path[0] / step_variance
         unit = replace(noise, drift=1.0).allowance(errors.path[0], step_variance)
         # A false revisit makes true ones look bad too, so each is judged at its best.
-        seen = np.minimum(best, errors.ratios(unit).max(axis=0))[
-            chosen & errors.squared.any(axis=0)
-        ]
+        checked = chosen & errors.squared.any(axis=0)
+        seen = np.minimum(best, errors.ratios(unit).max(axis=0))[checked]
         drift = (1 + len(seen) * np.median(seen)) / (1 + len(seen)) if len(seen) else 1.0
         noise = replace(noise, drift=max(float(drift), _LEAST_DRIFT))
         sigmas = errors.sigmas(noise.drift * unit)
     verdicts = np.zeros((2, len(revisits.size)), bool)
     calm = best[best < 1]
-    strain: float = max(_STRAINED * float(np.median(calm)), 2.0) if len(calm) else np.inf
+    strain = np.maximum(_STRAINED * np.median(calm), 2) if len(calm) else np.inf
     verdicts[:, rows] = chosen, chosen & (best > strain)
     return Consensus(verdicts[0], verdicts[1], world_R, noise)
 

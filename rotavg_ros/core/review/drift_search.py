@@ -6,6 +6,7 @@ from rotavg_ros.core import so3
 from rotavg_ros.core.calibration import corrected, turn_per_drift
 from rotavg_ros.core.edges import Edges
 from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.review.consensus import HORIZON
 from rotavg_ros.core.review.cycles import Cycles
 from rotavg_ros.core.review.revisits import AGREE_SIGMAS, Revisits, mostly
 from rotavg_ros.core.trees import Forest
@@ -25,10 +26,11 @@ def search_drift(
     edges, forest, (leaders, size, _) = cycles.edges, cycles.forest, revisits
     variances, errors = noise.variances(edges), cycles.against_tree(leaders)
     usable = edges.metric[leaders] & ~forest.holds(len(edges))[leaders]
+    usable &= (edges.j - edges.i)[leaders] <= HORIZON
     ranked = np.lexsort((errors.sigmas(), -size))
     anchors = ranked[(chosen & usable)[ranked]][:10]
     worthy = ~chosen & usable & (size >= size[anchors].max(initial=0) / 5)
-    best, most = None, size[chosen & usable].sum()
+    best, most = None, size[anchors].sum()
     for candidate in ranked[worthy[ranked]][:_TRIES]:
         rows = np.append(anchors, candidate)
         sigmas = np.sqrt(errors.own + errors.path)[:, rows]
@@ -37,7 +39,7 @@ def search_drift(
             continue
         after = Cycles(corrected(edges, drift), forest, variances).against_tree(leaders)
         fits = after.sigmas() <= AGREE_SIGMAS
-        lucky = mostly(~fits, revisits.bands(edges))[candidate] and fits[rows].sum() < 3
+        lucky = mostly(~fits & usable, revisits.bands(edges))[candidate] and fits[rows].sum() < 3
         if fits[candidate] and not lucky and size[rows[fits[rows]]].sum() > most:
             best, most = drift, size[rows[fits[rows]]].sum()
             if fits[worthy].all():

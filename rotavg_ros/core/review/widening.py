@@ -18,7 +18,7 @@ _WIDENINGS = (3, 9, 27, 81)  # factors on the usual rotation sigma
 # What any odometry may lose over a short drive. The shares shrink with the root of longer ones.
 _SHORT_DRIVE = 200  # keyframes
 _PLAUSIBLE_TURN, _PLAUSIBLE_SHARE = np.radians(30), 0.15
-_SLIGHT_SHARE = 0.1
+_SLIGHT_SHARE, _SLIGHT_STEPS = 0.1, 50  # of the cycle's length, and in lengths of a step
 
 
 def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Generator) -> Reviewed:
@@ -60,7 +60,8 @@ def _size_up(review: Review, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     length = np.abs(travelled[edges.j[rows]] - travelled[edges.i[rows]])
     shrink = np.sqrt(np.minimum(_SHORT_DRIVE / (edges.j - edges.i)[rows], 1))
     plausible = (turn <= _PLAUSIBLE_TURN * shrink) & (shift <= _PLAUSIBLE_SHARE * shrink * length)
-    return plausible, edges.metric[rows] & (shift <= _SLIGHT_SHARE * length)
+    slight = np.minimum(_SLIGHT_SHARE * length, _SLIGHT_STEPS * review.noise.step)
+    return plausible, edges.metric[rows] & (shift <= slight)
 
 
 def _confirmed(
