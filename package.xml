@@ -25,7 +25,6 @@
   <exec_depend>ros2launch</exec_depend>
 
   <exec_depend>python3-matplotlib</exec_depend>
-  <exec_depend>python3-networkx</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-rosbags-pip</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
@@ -33,6 +32,7 @@
   <exec_depend>python3-transforms3d</exec_depend>
 
   <test_depend>python3-hypothesis</test_depend>
+  <test_depend>python3-networkx</test_depend>
   <test_depend>python3-pytest</test_depend>
 
   <export>

@@ -34,7 +34,6 @@ setup(
     python_requires=">=3.10",
     install_requires=[
         "matplotlib>=3.5",
-        "networkx>=2.4",
         "numpy>=1.21",
         "rosbags>=0.10",
         "scipy>=1.8",
@@ -45,7 +44,7 @@ setup(
         "ros": ros_wheels("ros", rclpy="9.1.2", messages="5.5.1"),
         "ros-jazzy": ros_wheels("ros-jazzy", rclpy="7.1.6", messages="5.3.6"),
         "bench": ["gtsam==4.3.0", "pycolmap==4.2.1"],
-        "test": ["hypothesis", "pytest"],
+        "test": ["hypothesis", "networkx>=2.4", "pytest"],
     },
     entry_points={
         "console_scripts": [

@@ -16,6 +16,7 @@ from rotavg_ros.core.trees import Forest
 _LOOP_TRUST = 0.5
 _NOISE = np.radians(0.1)
 _REJECTED_BELOW = 0.01
+_NOT_CONVEX = "l_half", "geman_mcclure"
 
 
 def solve_as_in_paper(
@@ -50,11 +51,23 @@ def solve_as_in_paper(
         core = edges[cyclic].between(*ends.reshape(2, -1))
         start = forest.compose(edges.i_R_j).R if start is None else start
         laplacian = Laplacian(len(vertices), core.i, core.j, unordered)
-        world_R, _, iterations = average_rotations(
-            laplacian, core, start[:, vertices], weights[cyclic], _NOISE, config.cost
+        world_R, iterations = _average(
+            laplacian, core, start[:, vertices], weights[cyclic], config.cost
         )
         i_R_j[:, cyclic] = so3.multiply(so3.conjugate(world_R[:, core.i]), world_R[:, core.j])
     # Whatever hangs off the cycles follows by composition.
     world_R, used = forest.compose(i_R_j).R, edges[weights > 0]
     poses = place_positions(Laplacian(count, used.i, used.j), used, world_R, weights[weights > 0])
     return Reviewed(poses, weights, Noise.prior(edges), iterations, edges)
+
+
+def _average(
+    laplacian: Laplacian, edges: Edges, start: np.ndarray, weights: np.ndarray, cost: str
+) -> tuple[np.ndarray, int]:
+    """A cost that is not convex would stay at the tree, so L1 finds its start and its scale."""
+    noise, before = _NOISE, 0
+    if cost in _NOT_CONVEX:
+        start, _, before = average_rotations(laplacian, edges, start, weights, noise, "l1", limit=5)
+        noise = max(noise, np.median(np.linalg.norm(edges.rotation_residuals(start), axis=0)))
+    world_R, _, iterations = average_rotations(laplacian, edges, start, weights, noise, cost)
+    return world_R, before + iterations

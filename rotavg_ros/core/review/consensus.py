@@ -80,8 +80,8 @@ def choose_revisits(
         sigmas = errors.sigmas(noise.drift * unit)
     verdicts = np.zeros((2, len(revisits.size)), bool)
     calm = best[best < 1]
-    strain = np.maximum(_STRAINED * np.median(calm), 2) if len(calm) else np.inf
-    verdicts[:, rows] = chosen, chosen & (best > strain)
+    typical = float(np.median(calm)) if len(calm) else float("inf")
+    verdicts[:, rows] = chosen, chosen & (best > _STRAINED * typical) & (best > 2)
     return Consensus(verdicts[0], verdicts[1], world_R, noise)
 
 
