@@ -56,6 +56,7 @@ class Graph:
         self.components = 0
         # Each is the number of edges up to and including the last one of its kind.
         self.last_cycle = self.last_loop = self.last_join = 0
+        self._came_by_loop = False  # the newest keyframe; then its odometry closes the loop
         self._leader: list[int] = []  # union-find over components
         self._first_on_pair: dict[int, Edge] = {}
         self._others_on_pair: set[tuple[object, ...]] = set()
@@ -91,10 +92,13 @@ class Graph:
         self.sources.append(source)
         self.targets.append(target)
         self.edges.append(edge)
+        far = abs(source - target) > NEAR_GAP
         if closes:
             self.last_cycle = len(self.edges)
-            if abs(source - target) > NEAR_GAP:
+            if far or self._came_by_loop:
                 self.last_loop = self.last_cycle
+        else:
+            self._came_by_loop = far
         return True
 
     def _add_keyframes(self, edge: Edge, max_keyframes: int) -> None:

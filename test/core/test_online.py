@@ -53,6 +53,13 @@ def test_a_loop_is_pending_until_an_update():
     assert not backend.update_due and backend.status().loops_accepted == 1
 
 
+def test_a_loop_sent_before_its_keyframes_odometry_is_closed_at_once():
+    simulated, _ = drive()
+    *before, step, loop = simulated.edges[: simulated.loop.argmax() + 1]
+    usual, swapped = tracked([*before, step, loop]), tracked([*before, loop, step])
+    assert (errors(swapped, usual.trajectory()) < 0.05).all()
+
+
 def test_later_updates_keep_the_gain_of_refinement_and_calibration():
     simulated, truth = drive(1500, bias_deg_per_m=0.02)
     cut = np.flatnonzero(simulated.loop)[-30]

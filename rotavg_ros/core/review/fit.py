@@ -57,27 +57,31 @@ class Fit:
         own, laplacian, variances = self._own, self._laplacian, self._variances[:, self._used]
         shape = 3, _SAMPLES, len(own)
 
-        def fitted(noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            pulls = laplacian.gather((noise * weights).reshape(-1, len(own)))
+        def fitted(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            pulls = laplacian.gather((errors * weights).reshape(-1, len(own)))
             return laplacian.factor(weights)(pulls).reshape(3, _SAMPLES, -1)
 
-        def spread(x: np.ndarray, noise: np.ndarray, extra: np.ndarray | float = 0.0) -> np.ndarray:
+        def spread(
+            x: np.ndarray, errors: np.ndarray, extra: np.ndarray | float = 0.0
+        ) -> np.ndarray:
             residual = x[..., asked.i] - x[..., asked.j] + extra
-            residual[..., used] += noise[..., slots]
+            residual[..., used] += errors[..., slots]
             return (residual**2).mean(axis=(0, 1))
 
         def swing(edges: Edges) -> np.ndarray:
             steps = so3.rotate(self.poses.R[:, edges.i], edges.i_t_j)
             return so3.cross(turns[..., edges.i], steps[:, None])
 
-        signs = 2.0 * rng.integers(0, 2, (2, *shape), np.int8) - 1
-        noise = signs * np.sqrt(variances)[:, None, None]
-        weights = 1 / variances[0]
-        turns = fitted(noise[0], np.maximum(weights, LIGHTEST * weights.max()))
+        def noise(variance: np.ndarray) -> np.ndarray:
+            return (2 * rng.integers(0, 2, shape, np.int8) - 1) * np.sqrt(variance)
+
+        weights, errors = 1 / variances[0], noise(variances[0])
+        turns = fitted(errors, np.maximum(weights, LIGHTEST * weights.max()))
+        rotation = spread(turns, errors)
         if not own.metric.any():
-            return np.array([spread(turns, noise[0]), np.full(len(asked), 1e30)])
+            return np.array([rotation, np.full(len(asked), 1e30)])
         # A keyframe that only rotations place can be anywhere.
         weights = position_weights(own, 1 / variances[1])
-        noise[1] = signs[1] / np.sqrt(weights)
-        shifts = fitted(noise[1] + swing(own), weights)
-        return np.array([spread(turns, noise[0]), spread(shifts, noise[1], swing(asked))])
+        errors = noise(1 / weights)
+        shifts = fitted(errors + swing(own), weights)
+        return np.array([rotation, spread(shifts, errors, swing(asked))])
