@@ -1,12 +1,16 @@
 """Sparse factorisation of a positive definite matrix."""
 
+import ctypes
+import sys
 import threading
 
 import numpy as np
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import SuperLU, splu
 
+_LARGE = 15_000  # unknowns
 _this_thread = threading.local()
+_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 class Factor:
@@ -19,6 +23,9 @@ class Factor:
     def __init__(self, matrix: csc_matrix, ordering: str = "MMD_AT_PLUS_A", block: int = 1) -> None:
         self._returns: list[SuperLU] = vars(_this_thread).setdefault("returns", [])
         self._returns.clear()
+        if _malloc_trim and matrix.shape[0] > _LARGE:
+            # SuperLU reserves many times what it fills. On used pages, all of it stays resident.
+            _malloc_trim(0)
         options = {"SymmetricMode": True, "Equil": False}
         self._lu = splu(
             matrix, ordering, diag_pivot_thresh=0.0, relax=block, panel_size=block, options=options

@@ -42,6 +42,7 @@ class Tracker:
 
     def prepare(self) -> None:
         """Factor afresh. `advance` does so when it must; calling this takes that off its path."""
+        self._inverses = []  # Free the old factors first.
         laplacian = Laplacian(self.poses.size, self._i, self._j)
         rows = self._stiffness[: 1 + self._metric.any()]
         self._inverses = [GrowingInverse(laplacian, row) for row in rows]

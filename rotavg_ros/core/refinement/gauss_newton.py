@@ -64,17 +64,12 @@ def _gauss_newton(
     drift, reusable, learning, last_turn = np.zeros(3), None, True, np.inf
     for step in range(_STEPS):
         system = problem.linearize(poses, np.sqrt(weights / levels.variances), reusable)
-        sides = problem.residuals(poses)[..., None]
         if calibrate:
-            columns = drift_columns(poses, edges)
-            sides = np.concatenate([sides, np.pad(columns, ((0, 0), (0, 3), (0, 0)))], axis=2)
-        # Solving for the drift's columns too eliminates the poses: a Schur complement.
-        changes, left = system.solve(system.whiten(sides))
-        if calibrate and reusable is None:
-            flat = left.reshape(-1, 4)
-            drift = estimate_drift(flat[:, 1:], flat[:, 0], edges, levels.variances[0])
-        mix = np.r_[1, -drift][: sides.shape[2]]
-        change = changes @ mix
+            variances = levels.variances[0] if reusable is None else None
+            change, left, drift = _step_with_drift(system, problem, poses, drift, variances)
+        else:
+            residuals = system.whiten(problem.residuals(poses)[..., None])
+            change, left = (x[..., 0] for x in system.solve(residuals))
         turn = float(np.abs(change[:, :3]).max())
         if reusable is not None and turn > last_turn / 2:
             reusable = None  # The old factor has stopped converging.
@@ -88,10 +83,29 @@ def _gauss_newton(
             break
         reusable = None if learning or turn > _STALE_TURN else system.factor
         if learning:
-            weights, shift = levels.learn(system, left @ mix, weights, rng)
+            weights, shift = levels.learn(system, left, weights, rng)
             learning = shift > 1.5 and step + 1 < _LEARNING_STEPS
         del system  # Two factors at once would double the peak memory.
     return Refined(poses, weights, levels.variances, drift if drift.any() else None)
+
+
+def _step_with_drift(
+    system: System,
+    problem: JointProblem,
+    poses: Poses,
+    drift: np.ndarray,
+    rotation_variances: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The poses' change, the residuals left, and the drift: a new one if variances are given."""
+    sides = np.zeros((len(problem.edges), 6, 4))
+    sides[:, :, 0], sides[:, :3, 1:] = problem.residuals(poses), drift_columns(poses, problem.edges)
+    # Solving for the drift's columns too eliminates the poses: a Schur complement.
+    changes, left = system.solve(system.whiten(sides))
+    if rotation_variances is not None:
+        flat = left.reshape(-1, 4)
+        drift = estimate_drift(flat[:, 1:], flat[:, 0], problem.edges, rotation_variances)
+    mix = np.r_[1, -drift]
+    return changes @ mix, left @ mix, drift
 
 
 class _Levels:

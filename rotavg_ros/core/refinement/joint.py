@@ -102,6 +102,7 @@ class System:
         np.add.at(data, slots[: len(i)], coupling)
         np.add.at(data, slots[len(i) : -count], coupling.transpose(0, 2, 1))
         data[slots[-count:]] = diagonal
+        del coupling, diagonal
         matrix = bsr_matrix((data, indices, indptr), (count * size,) * 2).tocsr()
         matrix.eliminate_zeros()
         return matrix.T

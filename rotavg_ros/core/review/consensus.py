@@ -95,7 +95,7 @@ def _not_by_chance(excess: np.ndarray, band: np.ndarray, waiting: np.ndarray) ->
     passing = [band[:0]]
     for level in np.unique(band[waiting & (excess <= 1)]):
         peers = np.sort(excess[band == level])
-        inside = np.searchsorted(peers, 1, "right")
+        inside = int(np.searchsorted(peers, 1, "right"))
         if level in (0, 2) and np.searchsorted(peers, 5) - inside > max(2, inside):
             continue
         better = np.arange(1, inside + 1)
