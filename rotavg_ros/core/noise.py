@@ -27,6 +27,7 @@ class Noise:
     usual: np.ndarray
     scale: np.ndarray = field(default_factory=lambda: np.ones((2, 3)))
     drift: float = 1.0
+    least_scale: float = 0.0
 
     @staticmethod
     def prior(edges: Edges) -> "Noise":
@@ -50,14 +51,17 @@ class Noise:
 
     def rescaled(self, kinds: list[int], scale: np.ndarray) -> "Noise":
         scales = self.scale.copy()
-        scales[:, kinds] = scale[:, None]
+        scales[:, kinds] = np.maximum(scale, self.least_scale)[:, None]
         return replace(self, scale=scales)
 
     def widened(self, factor: float) -> "Noise":
-        """A worse front-end: odometry rotation by `factor`, the rest by its root."""
+        """A worse front-end: odometry rotation by `factor`, the rest by its root.
+
+        Its own covariances are taken at their word, however good its short cycles look.
+        """
         usual = self.usual * factor
         usual[0] = np.maximum(usual[0], self.usual[0, ODOMETRY] * factor**2)
-        return replace(self, usual=usual)
+        return replace(self, usual=usual, least_scale=1.0)
 
     def is_credible(self, variances: np.ndarray) -> bool:
         """False for a "noise level" that only a crowd of wrong edges would give."""

@@ -75,10 +75,8 @@ def _gauss_newton(
             reusable = None  # The old factor has stopped converging.
             del system
             continue
-        poses, last_turn = (
-            problem.moved(poses, change * min(1, _LONGEST_TURN / (turn + 1e-30))),
-            turn,
-        )
+        poses = problem.moved(poses, change * _LONGEST_TURN / max(turn, _LONGEST_TURN))
+        last_turn = turn
         if not learning and turn < _FINAL_TURN:
             break
         reusable = None if learning or turn > _STALE_TURN else system.factor

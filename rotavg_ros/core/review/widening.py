@@ -35,19 +35,17 @@ def review_drive(count: int, edges: Edges, config: Config, rng: np.random.Genera
         rejected = best.weights[leaders] == 0
         # Plausible loops get the benefit of the doubt, unless more loops speak for the odometry.
         doubted = rejected & plausible
-        lenient = (
-            3 * doubted.sum() >= max(len(size), 1) and size[doubted].sum() >= size[~rejected].sum()
-        )
+        outnumber = size[doubted].sum() >= size[~rejected].sum()
+        lenient = outnumber and 3 * doubted.sum() >= max(len(size), 1)
         near_misses = np.count_nonzero(rejected & slight)
         if not lenient and near_misses < max(enough, rejected.sum() / 2):
             break
         trial = Review(count, edges, noise.widened(factor), config, rng).run()
         gained = rejected & (trial.weights[leaders] > 0)
+        many = gained.sum() >= max(enough / 2, rejected.sum() / 3)
         if lenient and (gained & plausible).any() and 2 * plausible[gained].sum() > gained.sum():
             best = trial
-        elif gained.sum() >= max(enough / 2, rejected.sum() / 3) and _confirmed(
-            trial, leaders, gained, rng
-        ):
+        elif many and _confirmed(trial, leaders, gained, rng):
             best, enough = trial, 3
     return best
 
