@@ -34,10 +34,7 @@ class Laplacian:
 
     def gather(self, pulls: np.ndarray) -> np.ndarray:
         """Sum what each edge pulls, (k, m), into its vertices, (k, n)."""
-        return (self._incidence @ pulls.T).T
-
-    def across(self, x: np.ndarray) -> np.ndarray:
-        return x.take(self.j, axis=-1) - x.take(self.i, axis=-1)
+        return np.array([self._incidence @ row for row in pulls])
 
     def factor(self, weights: np.ndarray) -> Solve:
         """A solver for one positive weight per edge."""

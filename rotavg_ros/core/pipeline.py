@@ -28,13 +28,14 @@ def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -
         reviewed = review_drive(count, edges, config, rng)
     poses, weights, noise, iterations, edges, glitches = reviewed
     accepted, drift = weights > 0, None
-    variances, root = noise.variances(edges[accepted]), components(count, edges.i, edges.j)
+    used = edges[accepted]
+    variances, root = noise.variances(used), components(count, edges.i, edges.j)
     has_cycles = accepted.sum() > count - len(np.unique(root))
     if robust and config.refine and triangles is None and has_cycles:
         poses, weights[accepted], variances, drift = refine(
-            poses, edges[accepted], weights[accepted], noise, config, rng
+            poses, used, weights[accepted], noise, config, rng
         )
-    sigmas = _sigmas_by_kind(edges[accepted], variances) if has_cycles and robust else {}
+    sigmas = _sigmas_by_kind(used, variances) if has_cycles and robust else {}
     weights[glitches] = 0
     poses = _chain_components(poses, root).take(rank)
     cold = config if robust or warm is None else None

@@ -12,14 +12,13 @@ IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
 def multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     ax, ay, az, aw = a
     bx, by, bz, bw = b
-    return np.array(
-        [
-            aw * bx + ax * bw + ay * bz - az * by,
-            aw * by - ax * bz + ay * bw + az * bx,
-            aw * bz + ax * by - ay * bx + az * bw,
-            aw * bw - ax * bx - ay * by - az * bz,
-        ]
-    )
+    x = aw * bx + ax * bw + ay * bz - az * by
+    product = np.empty((4, *x.shape), x.dtype)
+    product[0] = x
+    product[1] = aw * by - ax * bz + ay * bw + az * bx
+    product[2] = aw * bz + ax * by - ay * bx + az * bw
+    product[3] = aw * bw - ax * bx - ay * by - az * bz
+    return product
 
 
 def conjugate(q: np.ndarray) -> np.ndarray:

@@ -21,34 +21,52 @@ class Triangles(NamedTuple):
 
 
 def sample_triangles(
-    count: int, i: np.ndarray, j: np.ndarray, i_R_j: np.ndarray, rng: np.random.Generator
+    count: int,
+    i: np.ndarray,
+    j: np.ndarray,
+    i_R_j: np.ndarray,
+    rng: np.random.Generator,
+    each: int = 8,
 ) -> Triangles:
-    """Draw up to eight triangles for each edge that has any."""
+    """Draw up to `each` triangles for every edge that has any."""
     total = len(i)
     tail, head = np.r_[i, j], np.r_[j, i]
-    tail_R_head = np.c_[i_R_j, so3.conjugate(i_R_j)]
+    # Single precision is good to a twentieth of a degree here, and twice as fast.
+    single = i_R_j.astype(np.float32, order="C")
+    tail_R_head = np.hstack([single, so3.conjugate(single)])
     arcs = np.unique(tail.astype(np.int64) * count + head, return_index=True)[1]
     numbers = csr_matrix((arcs.astype(np.int32) + 1, (tail[arcs], head[arcs])), (count, count))
     table = numbers.toarray() if count <= _TABLE_LIMIT else numbers
     degree = np.diff(numbers.indptr)
     # Try the neighbours of the end that has fewer, each once, from a random start.
     out = np.where(degree[i] <= degree[j], 0, total) + np.arange(total)
-    start = rng.integers(0, 2**30, total)
-    found, parts = np.zeros(total, int), []
-    active = np.arange(total)
-    for attempt in range(48):
-        active = active[(found[active] < 8) & (attempt < degree[tail[out[active]]])]
-        if attempt and not len(active):
-            break
-        a, b = tail[out[active]], head[out[active]]
-        slot = numbers.indptr[a] + (start[active] + attempt * 7919) % degree[a]
+    rows = np.array(
+        [np.arange(total), out, head[out], numbers.indptr[tail[out]], degree[tail[out]]]
+    )
+    start, missing, parts = rng.integers(0, 2**30, total, np.int32), np.full(total, each), []
+    number = np.tile(np.arange(total), 2)
+    for attempt in range(6 * each):
+        edges, a_b, b, first, choices = rows
+        slot = first + (start + attempt * 7919) % choices
         b_c = np.asarray(table[b, numbers.indices[slot]]).ravel() - 1
         closed = np.flatnonzero(b_c >= 0)
-        edge, a_c, b_c = active[closed], numbers.data[slot[closed]] - 1, b_c[closed]
-        around = so3.multiply(tail_R_head.take(out[edge], axis=1), tail_R_head.take(b_c, axis=1))
+        a_c, b_c = numbers.data[slot[closed]] - 1, b_c[closed]
+        around = so3.multiply(tail_R_head.take(a_b[closed], axis=1), tail_R_head.take(b_c, axis=1))
         cosine = np.abs(np.einsum("ij,ij->j", around, tail_R_head.take(a_c, axis=1)))
-        found[edge] += 1
-        parts.append((edge, a_c % total, b_c % total, 2 * np.arccos(np.minimum(cosine, 1))))
+        parts.append(
+            (
+                edges[closed],
+                number[a_c],
+                number[b_c],
+                2 * np.arccos(np.minimum(cosine, 1), dtype=float),
+            )
+        )
+        missing[closed] -= 1
+        going = np.flatnonzero((missing > 0) & (attempt + 1 < choices))
+        if not len(going):
+            break
+        if len(going) < len(missing):
+            rows, start, missing = rows.take(going, axis=1), start[going], missing[going]
     return Triangles(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -31,13 +31,14 @@ class Tracker:
         self.solution, self.poses, self.weights = solution, solution.poses, solution.weights
         self.iterations = solution.iterations
         self.dissent = Dissent()
+        if solution.unordered:  # A view graph is only ever solved whole.
+            edges = edges[:0]
+        weights = self.weights[: len(edges)]
+        rows = keep_connected(self.poses.size, edges.i, edges.j, weights > 0, edges.j - edges.i)
         self._noise, self._step_variance = solution.noise, solution.noise.step_variance(edges)
-        rows = keep_connected(
-            self.poses.size, edges.i, edges.j, self.weights > 0, edges.j - edges.i
-        )
         held = edges[rows]
         self._i, self._j, self._metric = held.i, held.j, held.metric
-        self._stiffness = self._floored(np.maximum(self.weights[rows], 0.01), held)
+        self._stiffness = self._floored(np.maximum(weights[rows], 0.01), held)
         self._inverses: list[GrowingInverse] = []
 
     def prepare(self) -> None:

@@ -82,7 +82,7 @@ def _gauss_newton(
         reusable = None if learning or turn > _STALE_TURN else system.factor
         if learning:
             weights, shift = levels.learn(system, left, weights, rng)
-            learning = shift > 1.5 and step + 1 < _LEARNING_STEPS
+            learning = shift > 2.5 and step + 1 < _LEARNING_STEPS
         del system  # Two factors at once would double the peak memory.
     return Refined(poses, weights, levels.variances, drift if drift.any() else None)
 

@@ -99,10 +99,15 @@ class System:
         coupling = at_i.transpose(0, 2, 1) @ at_j
         slots, indices, indptr = compress(count, i, j)
         data = np.zeros((len(indices), size, size))
-        np.add.at(data, slots[: len(i)], coupling)
-        np.add.at(data, slots[len(i) : -count], coupling.transpose(0, 2, 1))
+        for places, blocks in zip(
+            np.split(slots[:-count], 2), (coupling, coupling.transpose(0, 2, 1)), strict=True
+        ):
+            unique, first = np.unique(places, return_index=True)
+            data[unique] += blocks[first]
+            # Only edges on a pair that is taken already need the slow, unbuffered sum.
+            np.add.at(data, np.delete(places, first), np.delete(blocks, first, axis=0))
         data[slots[-count:]] = diagonal
-        del coupling, diagonal
+        del coupling, diagonal, blocks
         matrix = bsr_matrix((data, indices, indptr), (count * size,) * 2).tocsr()
         matrix.eliminate_zeros()
         return matrix.T

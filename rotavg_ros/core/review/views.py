@@ -13,8 +13,9 @@ from rotavg_ros.core.solution import Reviewed
 from rotavg_ros.core.trees import Forest, keep_connected
 from rotavg_ros.core.triangles import Triangles, edge_errors, sample_triangles
 
-_EXACT = 1e-5  # rad; smaller errors are rounding
-_CANDIDATES = 64
+_EXACT = 5e-4  # rad; smaller triangle errors are rounding
+_TRIANGLES = 5  # for each edge
+_CANDIDATES = 32
 _REJECTED_BELOW = 0.01
 _UNTESTED = np.radians(20)  # the error assumed for an edge in no triangle
 
@@ -24,7 +25,7 @@ def view_triangles(count: int, edges: Edges, rng: np.random.Generator) -> Triang
     gaps = edges.j - edges.i
     if edges.metric.any() or len(edges) < 2 * count or np.median(gaps) < count / 20:
         return None
-    triangles = sample_triangles(count, edges.i, edges.j, edges.i_R_j, rng)
+    triangles = sample_triangles(count, edges.i, edges.j, edges.i_R_j, rng, _TRIANGLES)
     return triangles if 2 * np.count_nonzero(np.bincount(triangles.edge)) > len(edges) else None
 
 
@@ -37,7 +38,7 @@ def review_views(count: int, edges: Edges, triangles: Triangles, config: Config)
     laplacian = Laplacian(count, edges.i, edges.j, unordered=True)
     trust, stated = level / (errors + level), _stated_weights(edges)
     first = average_rotations(
-        laplacian, edges, start, stated * trust, level / 4, config.cost, level / 30, limit=4
+        laplacian, edges, start, stated * trust, level / 4, config.cost, level / 30, limit=3
     )
     angles = _angles(edges, first.world_R)
     start = _reseat(edges, first.world_R, angles, 2 * level)
@@ -52,7 +53,7 @@ def review_views(count: int, edges: Edges, triangles: Triangles, config: Config)
         width / 3,
         "geman_mcclure",
         level / 100,
-        limit=8,
+        limit=5,
     )
     kept = keep_connected(count, edges.i, edges.j, last.weights > _REJECTED_BELOW, 1 - last.weights)
     noise = Noise(1.0, np.full((2, 3), (max(median, _EXACT) / 1.54) ** 2))
@@ -77,18 +78,19 @@ def _reseat(edges: Edges, world_R: np.ndarray, angles: np.ndarray, width: float)
 
     IRLS only slides downhill, so it leaves such a camera in whichever cluster was nearest.
     """
-    count, world_R = world_R.shape[1], world_R.copy()
-    ends = np.r_[edges.i, edges.j]
+    count, ends = world_R.shape[1], np.r_[edges.i, edges.j]
     degree = np.bincount(ends, minlength=count)
-    by_camera, stop = np.argsort(ends, kind="stable"), np.cumsum(degree)
-    others, other_R_own = np.r_[edges.j, edges.i], np.c_[so3.conjugate(edges.i_R_j), edges.i_R_j]
-    doubtful = np.flatnonzero(2 * np.bincount(ends, np.tile(angles > width, 2), count) > degree)
-    for camera in doubtful[np.argsort(-degree[doubtful], kind="stable")]:
-        rows = by_camera[stop[camera] - degree[camera] : stop[camera]]
-        votes = so3.multiply(world_R[:, others[rows]], other_R_own[:, rows])
-        seats = np.c_[world_R[:, camera], votes[:, :: 1 + len(rows) // _CANDIDATES]]
-        squared_chords = 4 * (1 - (seats.T @ votes) ** 2)
+    doubtful = 2 * np.bincount(ends, np.tile(angles > width, 2), count) > degree
+    rows = np.flatnonzero(doubtful[ends])
+    rows = rows[np.argsort(ends[rows], kind="stable")]
+    other_R_own = np.hstack([so3.conjugate(edges.i_R_j), edges.i_R_j]).take(rows, axis=1)
+    all_votes = so3.multiply(world_R.take(np.r_[edges.j, edges.i][rows], axis=1), other_R_own)
+    seated = world_R.copy()
+    for camera, stop in zip(np.flatnonzero(doubtful), np.cumsum(degree[doubtful]), strict=True):
+        votes = all_votes[:, stop - degree[camera] : stop]
+        seats = np.hstack([world_R[:, [camera]], votes[:, :: 1 + degree[camera] // _CANDIDATES]])
+        spread = 1 + np.maximum(1 - (seats.T @ votes) ** 2, 0) * (4 / width**2)
         # The log-likelihood of heavy-tailed true edges over a flat floor of false ones.
-        support = np.log1p(100 / (1 + squared_chords / width**2) ** 1.5).sum(axis=1)
-        world_R[:, camera] = seats[:, support.argmax()]
-    return world_R
+        support = np.log1p(100 / (spread * np.sqrt(spread))).sum(axis=1)
+        seated[:, camera] = seats[:, support.argmax()]
+    return seated
