@@ -22,6 +22,9 @@ except ImportError:
     TFMessage = None
 
 _DEPTH = 100
+# A large path can crowd a sample out of the transport. With a deeper queue, all later samples
+# would wait for it to be sent again.
+_LATEST = 1
 
 
 class PoseOutputs:
@@ -29,8 +32,8 @@ class PoseOutputs:
         self._node, self._parameters, self._intake = node, parameters, intake
         self._wiring, self._axes = parameters.wiring, AXES[parameters.wiring.axes]
         self._pose = node.create_publisher(PoseStamped, "~/pose", _DEPTH)
-        self._correction = node.create_publisher(TransformStamped, "~/map_to_odom", _DEPTH)
-        self._tf = node.create_publisher(TFMessage, "/tf", _DEPTH) if TFMessage else None
+        self._correction = node.create_publisher(TransformStamped, "~/map_to_odom", _LATEST)
+        self._tf = node.create_publisher(TFMessage, "/tf", _LATEST) if TFMessage else None
         if self._wiring.input == "odometry":
             self._odometry = node.create_publisher(Odometry, "~/odometry", _DEPTH)
         self._in_order, self._tf_missed = threading.Lock(), False
