@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.outcome import Outcome
 from rotavg_ros import Edge, Trajectory
-from rotavg_ros.core.edge import Key
+from rotavg_ros.core.measurements.edge import Key
 
 LOOP_GAP = 30  # An edge that spans more keyframes counts as a loop.
 STEP_SIGMAS = (math.radians(0.1), 0.05)

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from rotavg_ros.cli import files
-from rotavg_ros.core.edge import Edge
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order
 from rotavg_ros.formats.bags import check_bag_path
 from rotavg_ros.formats.contents import GraphFile

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from rotavg_ros.cli import files
-from rotavg_ros.core.edge import Edge
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.evaluation.metrics import Errors, evaluate
 from rotavg_ros.evaluation.runs import dead_reckoning

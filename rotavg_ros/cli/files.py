@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rotavg_ros.cli.progress import working
-from rotavg_ros.core.edge import Edge
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.atomic import check_writable, write_lines
 from rotavg_ros.formats.bags import write_bag

@@ -7,20 +7,20 @@ from itertools import islice
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edge import Edge, Key
-from rotavg_ros.core.edges import KINDS, LOOP, Edges, kinds_of
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.graph import NO_STAMP, Graph
-from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.graph import NO_STAMP, Graph
+from rotavg_ros.core.measurements.table import KINDS, LOOP, Edges, kinds_of
+from rotavg_ros.core.model.noise import Noise
+from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.live import LivePoses
 from rotavg_ros.core.online.schedule import Schedule
 from rotavg_ros.core.online.tracker import Tracker
-from rotavg_ros.core.pipeline import solve
-from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.results import Pose, Status, Trajectory, Verdicts
-from rotavg_ros.core.solution import Solution
-from rotavg_ros.core.trees import components
+from rotavg_ros.core.solve import solve
 
 _BATCH = 256  # edges stored under one hold of the lock
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rotavg_ros.core.edge import Key
+from rotavg_ros.core.measurements.edge import Key
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rotavg_ros.core import so3
+from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.results import Trajectory
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.evaluation.runs import Run
 
 VERSION = 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edge import Edge, Key
+from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Pose, Trajectory
 
 

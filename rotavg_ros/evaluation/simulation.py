@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rotavg_ros.core import so3
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.config import check_settings, setting
-from rotavg_ros.core.edge import Edge
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 
 _LOOP_GAP = 100  # keyframes between the ends of a loop, at least

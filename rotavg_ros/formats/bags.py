@@ -9,8 +9,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from rotavg_ros.core.edge import Edge
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.formats.atomic import replacing
 from rotavg_ros.formats.odometry import edge_from_odometry, odometry_covariance
 

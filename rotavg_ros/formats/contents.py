@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 
 

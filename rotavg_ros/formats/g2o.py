@@ -13,8 +13,8 @@ from urllib.parse import quote, unquote
 import numpy as np
 from transforms3d.euler import euler2quat
 
-from rotavg_ros.core.edge import Edge, Key
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import information, text
 from rotavg_ros.formats.contents import GraphFile

@@ -3,9 +3,9 @@
 from contextlib import closing
 from pathlib import Path
 
-from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import bags, g2o, photos, pose_tables, state, text
 from rotavg_ros.formats.contents import GraphFile

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rotavg_ros.core.edge import UNMEASURED_VARIANCE, Edge
+from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge
 
 _UPPER = np.triu_indices(6)
 _ENTRY = np.zeros((6, 6), np.intp)  # where each element stands among the 21 of the upper triangle

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rotavg_ros.core.edge import UNMEASURED_VARIANCE, Edge, Key
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key
 from rotavg_ros.core.results import Trajectory
 
 FRAME_PERIOD_NS = 100_000_000  # 10 Hz, as in KITTI

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from rotavg_ros.core.edge import Edge
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.atomic import check_writable, write_lines
 from rotavg_ros.formats.g2o import g2o_lines

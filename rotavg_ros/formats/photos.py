@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rotavg_ros.core.edge import Edge, Key
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import text
 from rotavg_ros.formats.pose_tables import is_heading

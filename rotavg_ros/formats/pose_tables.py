@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edge import Key
+from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Key
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import text
 from rotavg_ros.formats.contents import GraphFile

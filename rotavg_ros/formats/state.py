@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from rotavg_ros.core.edge import Edge, Key
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge, Key
 
 VERSION = 1
 SQLITE_MAGIC = b"SQLite format 3\0"

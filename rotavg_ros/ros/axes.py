@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra.poses import Poses
 
 # For each value of the parameter `axes`: published vector = matrix @ input vector.
 AXES = {

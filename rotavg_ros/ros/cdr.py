@@ -10,8 +10,8 @@ from nav_msgs.msg import Odometry
 from rclpy.serialization import deserialize_message, serialize_message
 from visualization_msgs.msg import Marker, MarkerArray
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.poses import Poses
 from rotavg_ros.ros.conversions import SECOND
 
 _LITTLE_ENDIAN = b"\x00\x01\x00\x00"

@@ -7,9 +7,9 @@ from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point, Pose, Quaternion
 from std_msgs.msg import Header
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edge import Edge
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge
 
 SECOND = 10**9
 ORIGIN = Poses(so3.IDENTITY, np.zeros(3))

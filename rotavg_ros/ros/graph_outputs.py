@@ -9,7 +9,7 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 from visualization_msgs.msg import MarkerArray
 
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.ros.axes import AXES, in_axes
 from rotavg_ros.ros.cdr import path_bytes
 from rotavg_ros.ros.conversions import header

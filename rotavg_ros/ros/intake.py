@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.ros.health import Health
 from rotavg_ros.ros.parameters import Parameters
 from rotavg_ros.ros.recorder import Recorder

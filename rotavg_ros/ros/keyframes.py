@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edge import Edge
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.ros.conversions import SECOND
 from rotavg_ros.ros.intake import Intake
 from rotavg_ros.ros.settings import Tuning

@@ -19,8 +19,8 @@ from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 from tqdm import tqdm
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.poses import Poses
 from rotavg_ros.formats.outputs import check_output_path
 from rotavg_ros.ros import process
 from rotavg_ros.ros.axes import AXES, in_axes

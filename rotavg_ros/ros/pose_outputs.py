@@ -7,8 +7,8 @@ from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.ros.axes import AXES, in_axes
 from rotavg_ros.ros.cdr import stamped_bytes
 from rotavg_ros.ros.conversions import SECOND, pose_message

@@ -1,8 +1,8 @@
 """Where the front-end believes each keyframe to be: its pose in the odom frame."""
 
-from rotavg_ros.core.edge import Edge, Key
-from rotavg_ros.core.ordering import split_key
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.ordering import split_key
 from rotavg_ros.ros.conversions import ORIGIN, pose_of_edge
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rotavg_ros.core.edge import Edge, Key
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.formats.state import Journal
 from rotavg_ros.ros.health import Health
 from rotavg_ros.ros.session import Session

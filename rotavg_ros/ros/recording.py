@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.poses import Poses
 from rotavg_ros.formats import bags
 from rotavg_ros.formats.graphs import file_format, read_graph
 from rotavg_ros.formats.odometry import with_stamps

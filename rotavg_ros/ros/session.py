@@ -5,10 +5,10 @@ import time
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edge import Edge, Key
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.ros.conversions import ORIGIN
 from rotavg_ros.ros.reckoning import DeadReckoning

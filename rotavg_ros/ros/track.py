@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 
 import numpy as np
 
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra.poses import Poses
 
 _SAMPLE_NS = 20_000_000  # Faster odometry is thinned out, and interpolated when asked for.
 

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from scipy.sparse import identity
 from scipy.spatial.transform import Rotation
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.factor import Factor
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.losses import irls_weights
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.factor import Factor
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.averaging.costs import irls_weights
 from rotavg_ros.core.online.growing import GrowingInverse
-from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.trees import Forest
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 

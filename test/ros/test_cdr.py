@@ -6,8 +6,8 @@ from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Path
 from rclpy.serialization import deserialize_message, serialize_message
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.formats.odometry import edge_from_odometry
 from rotavg_ros.ros.cdr import odometry_view, path_bytes, path_poses, stamped_bytes
 from rotavg_ros.ros.conversions import nanoseconds, numbers

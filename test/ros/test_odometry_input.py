@@ -8,7 +8,7 @@ import pytest
 from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.ros.conversions import checked_pose, nanoseconds
 
 from . import drives

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import Edges
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.measurements.table import Edges
 
 _REACH = 30  # keyframes between edges of one run
 _OPEN_RUNS = 64

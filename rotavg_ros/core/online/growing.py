@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rotavg_ros.core.laplacian import Laplacian
+from rotavg_ros.core.algebra.laplacian import Laplacian
 
 CAPACITY = 48  # edges; beyond this a new factor is cheaper than the low-rank terms
 

@@ -5,9 +5,9 @@ from itertools import chain
 
 import numpy as np
 
-from rotavg_ros.core.edge import Edge
-from rotavg_ros.core.graph import Graph
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge
+from rotavg_ros.core.measurements.graph import Graph
 
 # x y z w, then x y z. On single poses, plain floats are ten times faster than arrays.
 Row = tuple[float, ...]

@@ -1,8 +1,8 @@
 """When a solve is worth its time. Full solves thin out as the graph grows, so they stay linear."""
 
-from rotavg_ros.core.graph import Graph
+from rotavg_ros.core.measurements.graph import Graph
+from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.tracker import Tracker
-from rotavg_ros.core.solution import Solution
 
 _SHORT_CYCLES = 64  # edges that may wait for an update when no loop comes
 _FIRST_REVIEW = 20  # cycles

@@ -6,19 +6,19 @@ and the old edges answer through the Laplacian alone.
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.calibration import corrected
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.trees import components, keep_connected
+from rotavg_ros.core.averaging.costs import irls_weights
+from rotavg_ros.core.averaging.irls import LIGHTEST
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import LOOP, Edges
-from rotavg_ros.core.irls import LIGHTEST
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.losses import irls_weights
-from rotavg_ros.core.noise import Noise, reach
+from rotavg_ros.core.measurements.table import LOOP, Edges
+from rotavg_ros.core.model.calibration import corrected
+from rotavg_ros.core.model.noise import Noise, reach
+from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.dissent import Dissent
 from rotavg_ros.core.online.growing import GrowingInverse
-from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.solution import Solution
-from rotavg_ros.core.trees import components, keep_connected
 
 _CHUNK = 12  # edges that are tested and solved together
 _SAMPLE = 4 * _CHUNK

@@ -6,8 +6,8 @@ return weights from 0 to 1. An edge in no cycle keeps the weight 1.
 
 import numpy as np
 
+from rotavg_ros.core.algebra.triangles import Triangles, sample_triangles
 from rotavg_ros.core.paper.tree_cycles import TreeCycles
-from rotavg_ros.core.triangles import Triangles, sample_triangles
 
 _TRIANGLE_ROUNDS = 5
 _TREE_ROUNDS = 2

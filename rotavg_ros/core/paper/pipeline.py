@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from rotavg_ros.core import so3
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.averaging.irls import LIGHTEST, average_rotations
+from rotavg_ros.core.averaging.positions import place_positions
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import ODOMETRY, Edges
-from rotavg_ros.core.irls import LIGHTEST, average_rotations
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.noise import Noise
+from rotavg_ros.core.measurements.table import ODOMETRY, Edges
+from rotavg_ros.core.model.noise import Noise
+from rotavg_ros.core.model.solution import Reviewed
 from rotavg_ros.core.paper.filters import cycle_weights, ransac_weights
-from rotavg_ros.core.positions import place_positions
-from rotavg_ros.core.solution import Reviewed
-from rotavg_ros.core.trees import Forest
 
 _LOOP_TRUST = 0.5
 _NOISE = np.radians(0.1)

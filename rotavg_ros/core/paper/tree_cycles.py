@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.trees import Forest
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.trees import Forest
 
 _ODOMETRY_LENGTH = 0.01  # A step of odometry is some ten times as precise as a match of two views.
 

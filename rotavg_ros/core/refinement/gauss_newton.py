@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core.calibration import drift_columns, estimate_drift
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import KINDS, LOOP, Edges
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.table import KINDS, LOOP, Edges
+from rotavg_ros.core.model.calibration import drift_columns, estimate_drift
+from rotavg_ros.core.model.noise import Noise
 from rotavg_ros.core.refinement.joint import JointProblem, System
 
 _STEPS = 30

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.sparse import bsr_matrix, csc_matrix
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.factor import Factor
-from rotavg_ros.core.laplacian import Laplacian, compress
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.factor import Factor
+from rotavg_ros.core.algebra.laplacian import Laplacian, compress
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.table import Edges
 
 _ROTATION_FIRST = [3, 4, 5, 0, 1, 2]
 _RANGE = 1e4  # How far a variance may lie from its peers' median, either way.

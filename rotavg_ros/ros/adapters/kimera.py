@@ -2,7 +2,7 @@
 
 from pose_graph_tools_msgs.msg import PoseGraph
 
-from rotavg_ros.core.edge import Edge, Key
+from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.ros.conversions import checked_pose, nanoseconds, numbers
 from rotavg_ros.ros.intake import Intake
 from rotavg_ros.ros.subscriptions import Subscriptions

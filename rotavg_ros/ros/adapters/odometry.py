@@ -7,10 +7,10 @@ from decimal import Decimal
 import numpy as np
 from nav_msgs.msg import Odometry
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edge import UNMEASURED_VARIANCE, Edge, Key
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key
 from rotavg_ros.formats.odometry import edge_from_odometry
 from rotavg_ros.ros.conversions import SECOND, checked_pose, nanoseconds, pose_of_edge
 from rotavg_ros.ros.intake import Intake

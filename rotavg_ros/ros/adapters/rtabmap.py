@@ -3,7 +3,7 @@
 import numpy as np
 from rtabmap_msgs.msg import MapGraph
 
-from rotavg_ros.core.edge import Edge
+from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.ros.conversions import checked_pose, nanoseconds, numbers
 from rotavg_ros.ros.intake import Intake
 from rotavg_ros.ros.subscriptions import Subscriptions

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from rotavg_ros.core import so3
+from rotavg_ros.core.algebra import so3
 
 _TABLE_LIMIT = 5000  # Up to this many vertices, a dense table finds edges fastest.
 _SHARPNESS = (1, 4, 16, 32)  # per radian

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.trees import Forest
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.measurements.table import Edges
 
 
 class CycleErrors(NamedTuple):

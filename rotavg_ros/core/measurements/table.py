@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 
 ODOMETRY, NEAR, LOOP = range(3)
 KINDS = ("odometry", "near", "loop")

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core.noise import Noise, reach
-from rotavg_ros.core.review.cycles import Cycles
-from rotavg_ros.core.review.fit import Fit
-from rotavg_ros.core.review.revisits import Revisits, mostly
-from rotavg_ros.core.trees import keep_connected
+from rotavg_ros.core.algebra.trees import keep_connected
+from rotavg_ros.core.cycles.cycles import Cycles
+from rotavg_ros.core.cycles.fit import Fit
+from rotavg_ros.core.cycles.revisits import Revisits, mostly
+from rotavg_ros.core.model.noise import Noise, reach
 
 _ROUNDS = 40
 # Over more steps than this, drift may add up to whole turns. Such cycles wait for shorter ones.

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import KINDS, Edges
+from rotavg_ros.core.cycles.views import review_views, view_triangles
+from rotavg_ros.core.cycles.widening import review_drive
+from rotavg_ros.core.measurements.table import KINDS, Edges
+from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.paper.pipeline import solve_as_in_paper
-from rotavg_ros.core.poses import Poses
 from rotavg_ros.core.refinement.gauss_newton import refine
-from rotavg_ros.core.review.views import review_views, view_triangles
-from rotavg_ros.core.review.widening import review_drive
-from rotavg_ros.core.solution import Solution
-from rotavg_ros.core.trees import components
 
 
 def solve(edges: Edges, order: np.ndarray, config: Config, warm: Poses | None) -> Solution:

@@ -6,13 +6,13 @@ level is in doubt rather than the loops.
 
 import numpy as np
 
-from rotavg_ros.core import so3
+from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import ODOMETRY, Edges
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.review.drive import Review
-from rotavg_ros.core.review.fit import Fit
-from rotavg_ros.core.solution import Reviewed
+from rotavg_ros.core.cycles.drive import Review
+from rotavg_ros.core.cycles.fit import Fit
+from rotavg_ros.core.measurements.table import ODOMETRY, Edges
+from rotavg_ros.core.model.noise import Noise
+from rotavg_ros.core.model.solution import Reviewed
 
 _WIDENINGS = (3, 9, 27, 81)  # factors on the usual rotation sigma
 # What any odometry may lose over a short drive. The shares shrink with the root of longer ones.

@@ -9,12 +9,12 @@ from functools import cache
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import ODOMETRY, Edges
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.review.cycles import Cycles
-from rotavg_ros.core.review.revisits import Revisits
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.cycles.cycles import Cycles
+from rotavg_ros.core.cycles.revisits import Revisits
+from rotavg_ros.core.measurements.table import ODOMETRY, Edges
+from rotavg_ros.core.model.noise import Noise
 
 _MOST = 8
 _JOLT_TURN, _JOLT_SIGMAS = np.radians(3), 8  # A jolt exceeds the sum of the two.

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.calibration import corrected
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.algebra.trees import Forest, keep_connected
+from rotavg_ros.core.averaging.irls import chordal_start
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import LOOP, NEAR, NEAR_GAP, ODOMETRY, Edges
-from rotavg_ros.core.irls import chordal_start
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.noise import Noise, lowest_mode, reach
-from rotavg_ros.core.review.consensus import Consensus, choose_revisits
-from rotavg_ros.core.review.cycles import Cycles
-from rotavg_ros.core.review.drift_search import search_drift
-from rotavg_ros.core.review.fit import Fit
-from rotavg_ros.core.review.glitches import find_glitches
-from rotavg_ros.core.review.outvoting import outvoted_by_loops, outvoted_by_near_edges
-from rotavg_ros.core.review.revisits import AGREE_SIGMAS, Revisits, find_revisits, neighbour_pairs
-from rotavg_ros.core.solution import Reviewed
-from rotavg_ros.core.trees import Forest, keep_connected
+from rotavg_ros.core.cycles.consensus import Consensus, choose_revisits
+from rotavg_ros.core.cycles.cycles import Cycles
+from rotavg_ros.core.cycles.drift_search import search_drift
+from rotavg_ros.core.cycles.fit import Fit
+from rotavg_ros.core.cycles.glitches import find_glitches
+from rotavg_ros.core.cycles.outvoting import outvoted_by_loops, outvoted_by_near_edges
+from rotavg_ros.core.cycles.revisits import AGREE_SIGMAS, Revisits, find_revisits, neighbour_pairs
+from rotavg_ros.core.measurements.table import LOOP, NEAR, NEAR_GAP, ODOMETRY, Edges
+from rotavg_ros.core.model.calibration import corrected
+from rotavg_ros.core.model.noise import Noise, lowest_mode, reach
+from rotavg_ros.core.model.solution import Reviewed
 
 _ENOUGH = 5  # cycles, to estimate a noise level from
 _REPAIRS = 12

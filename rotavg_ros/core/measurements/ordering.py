@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from rotavg_ros.core.edge import Key
+from rotavg_ros.core.measurements.edge import Key
 
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,20})", re.DOTALL)
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import LOOP, NEAR_GAP, Edges
-from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.review.consensus import Consensus
-from rotavg_ros.core.review.cycles import Cycles
-from rotavg_ros.core.review.revisits import AGREE_SIGMAS, Revisits, neighbour_pairs
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.cycles.consensus import Consensus
+from rotavg_ros.core.cycles.cycles import Cycles
+from rotavg_ros.core.cycles.revisits import AGREE_SIGMAS, Revisits, neighbour_pairs
+from rotavg_ros.core.measurements.table import LOOP, NEAR_GAP, Edges
 
 _LONG_RUN = 25  # loops; a revisit this long counts as two places
 _TRIES = 4

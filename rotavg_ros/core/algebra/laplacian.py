@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csc_matrix, csr_matrix
 
-from rotavg_ros.core.factor import Factor
-from rotavg_ros.core.trees import components
+from rotavg_ros.core.algebra.factor import Factor
+from rotavg_ros.core.algebra.trees import components
 
 Solve = Callable[[np.ndarray], np.ndarray]
 

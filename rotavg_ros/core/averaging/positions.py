@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.irls import LIGHTEST
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.averaging.irls import LIGHTEST
+from rotavg_ros.core.measurements.table import Edges
 
 
 def position_weights(edges: Edges, weights: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rotavg_ros.core.edges import NEAR_GAP, Edges
-from rotavg_ros.core.review.cycles import Cycles
-from rotavg_ros.core.trees import Forest, components
+from rotavg_ros.core.algebra.trees import Forest, components
+from rotavg_ros.core.cycles.cycles import Cycles
+from rotavg_ros.core.measurements.table import NEAR_GAP, Edges
 
 AGREE_SIGMAS = 3.0
 _AGREE_SIGMAS_ROTATION = 2.0  # A rotation alone agrees by chance more easily than a pose.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.irls import LIGHTEST, average_rotations
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.positions import place_positions, position_weights
-from rotavg_ros.core.review.cycles import CycleErrors
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.averaging.irls import LIGHTEST, average_rotations
+from rotavg_ros.core.averaging.positions import place_positions, position_weights
+from rotavg_ros.core.cycles.cycles import CycleErrors
+from rotavg_ros.core.measurements.table import Edges
 
 _SAMPLES = 10
 

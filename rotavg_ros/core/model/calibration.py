@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import LOOP, ODOMETRY, Edges
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
 
 # On level ground, loops can hardly see drift in pitch. A prior keeps what they miss near zero.
 _PRIOR_SIGMA = np.radians(0.003)  # per metre

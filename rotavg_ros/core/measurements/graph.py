@@ -5,11 +5,11 @@ from itertools import chain
 
 import numpy as np
 
-from rotavg_ros.core.edge import Edge, Key
-from rotavg_ros.core.edges import NEAR_GAP, Edges
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.ordering import keyframe_order, split_key
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.ordering import keyframe_order, split_key
+from rotavg_ros.core.measurements.table import NEAR_GAP, Edges
 
 NO_STAMP = -(2**63)
 _ZERO = (0.0, 0.0, 0.0)

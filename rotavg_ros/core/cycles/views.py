@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from rotavg_ros.core import so3
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.trees import Forest, keep_connected
+from rotavg_ros.core.algebra.triangles import Triangles, edge_errors, sample_triangles
+from rotavg_ros.core.averaging.irls import average_rotations
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.irls import average_rotations
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.poses import Poses
-from rotavg_ros.core.solution import Reviewed
-from rotavg_ros.core.trees import Forest, keep_connected
-from rotavg_ros.core.triangles import Triangles, edge_errors, sample_triangles
+from rotavg_ros.core.measurements.table import Edges
+from rotavg_ros.core.model.noise import Noise
+from rotavg_ros.core.model.solution import Reviewed
 
 _EXACT = 5e-4  # rad; smaller triangle errors are rounding
 _TRIANGLES = 5  # for each edge

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.calibration import corrected, turn_per_drift
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.review.consensus import HORIZON
-from rotavg_ros.core.review.cycles import Cycles
-from rotavg_ros.core.review.revisits import AGREE_SIGMAS, Revisits, mostly
-from rotavg_ros.core.trees import Forest
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.cycles.consensus import HORIZON
+from rotavg_ros.core.cycles.cycles import Cycles
+from rotavg_ros.core.cycles.revisits import AGREE_SIGMAS, Revisits, mostly
+from rotavg_ros.core.measurements.table import Edges
+from rotavg_ros.core.model.calibration import corrected, turn_per_drift
+from rotavg_ros.core.model.noise import Noise
 
 _TRIES = 3
 _WIDE_PRIOR = np.radians(0.02)  # per metre

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.noise import Noise
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.measurements.table import Edges
+from rotavg_ros.core.model.noise import Noise
 
 
 class Reviewed(NamedTuple):

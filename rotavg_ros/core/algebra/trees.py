@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.poses import Poses
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 
 
 def components(count: int, i: np.ndarray, j: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import LOOP, ODOMETRY, Edges
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
 
 # A good front-end, by kind of edge. Tests are never tighter than this; the data can widen them.
 _SIGMA_DEG = np.array([0.05, 0.08, 0.2])

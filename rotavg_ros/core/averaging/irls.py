@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_matrix
 
-from rotavg_ros.core import so3
-from rotavg_ros.core.edges import Edges
-from rotavg_ros.core.factor import Factor
-from rotavg_ros.core.laplacian import Laplacian
-from rotavg_ros.core.losses import irls_weights
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.factor import Factor
+from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.averaging.costs import irls_weights
+from rotavg_ros.core.measurements.table import Edges
 
 LIGHTEST = 1e-9  # Relative to the heaviest weight; less would be lost in a factorisation.
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core import so3
+from rotavg_ros.core.algebra import so3
 
 
 class Poses(NamedTuple):

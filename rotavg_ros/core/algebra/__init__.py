@@ -1,0 +1,1 @@
+"""Rotations, poses, trees, triangles and sparse solves. Nothing here knows of measurements."""

@@ -1,0 +1,1 @@
+"""Rotation averaging by IRLS, then positions."""

@@ -1,0 +1,1 @@
+"""What was received: edges, the graph that they make, and the order of its keyframes."""
