@@ -8,7 +8,11 @@ from scipy.sparse import csr_matrix
 from rotavg_ros.core.algebra import so3
 
 _TABLE_LIMIT = 5000  # Up to this many vertices, a dense table finds edges fastest.
-_SHARPNESS = (1, 4, 16, 32)  # per radian
+_EXACT = 5e-4  # rad; smaller triangle errors are rounding
+_BEYOND_RIGHT_ANGLE = 1 / 2 + 1 / np.pi  # the share of all rotations that turn further
+_ROUNDS = 4  # Belief settles by then.
+_UNTESTED = 1e-3  # Under any edge that a triangle bears out, over one that triangles refute.
+_TINY = 1e-200
 
 
 class Triangles(NamedTuple):
@@ -70,22 +74,27 @@ def sample_triangles(
     return Triangles(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def edge_errors(triangles: Triangles, edge_count: int) -> np.ndarray:
-    """Each edge's likely error in radians; NaN where it lies in no triangle.
+def noise_level(triangles: Triangles) -> float:
+    """The first decile of the triangles' errors in radians, not counting those of pure chance.
 
-    One triangle cannot say which side is wrong. So an edge's error is the mean over its triangles,
-    each trusted as far as its other two sides have proved right (Lerman and Shi's message passing).
+    A triangle with a random side is itself random, so the largest errors tell how many there are.
+    """
+    error = triangles.error
+    chance = np.mean(error > np.pi / 2) / _BEYOND_RIGHT_ANGLE
+    return max(float(np.quantile(error, max(1 - chance, len(error) ** -0.5) / 10)), _EXACT)
+
+
+def edge_trust(triangles: Triangles, edge_count: int, level: float) -> np.ndarray:
+    """Each edge's mean consistency over its triangles, from 0 to 1.
+
+    One triangle cannot say which side is wrong, so it counts as far as its other two sides are
+    believed. Consistency falls as the error's fourth power: any slower, and a camera's many loose
+    edges together outweigh its few exact ones.
     """
     edge, second, third, error = triangles
-
-    def mean(trust: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            return np.bincount(edge, trust * error, edge_count) / np.bincount(
-                edge, trust, edge_count
-            )
-
-    errors = mean(np.ones(len(edge)))
-    for sharpness in _SHARPNESS:
-        trust = np.exp(-sharpness * np.nan_to_num(errors, nan=1.0))
-        errors = mean(trust[second] * trust[third])
-    return errors
+    consistency, trust = (1 + (error / level) ** 2) ** -2, np.ones(edge_count)
+    for _ in range(_ROUNDS):
+        say = (trust[second] * trust[third]) ** 2
+        agreed, said = (np.bincount(edge, v, edge_count) for v in (say * consistency, say))
+        trust = (agreed + _TINY * _UNTESTED) / (said + _TINY)
+    return trust

@@ -6,63 +6,90 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.laplacian import Laplacian
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest, keep_connected
-from rotavg_ros.core.algebra.triangles import Triangles, edge_errors, sample_triangles
-from rotavg_ros.core.averaging.irls import average_rotations
+from rotavg_ros.core.algebra.triangles import Triangles, edge_trust, noise_level, sample_triangles
+from rotavg_ros.core.averaging.irls import Averaged, average_rotations
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.measurements.table import Edges
+from rotavg_ros.core.cycles.seats import odds_of_true, reseat
+from rotavg_ros.core.measurements.table import NEAR_GAP, Edges
 from rotavg_ros.core.model.noise import Noise
 from rotavg_ros.core.model.solution import Reviewed
 
-_EXACT = 5e-4  # rad; smaller triangle errors are rounding
-_TRIANGLES = 5  # for each edge
-_CANDIDATES = 32
-_REJECTED_BELOW = 0.01
-_UNTESTED = np.radians(20)  # the error assumed for an edge in no triangle
+_TRIANGLES = 8  # for each edge
+_CHAINED = 0.9  # In a drive, at least this share of keyframes is tied to one just before.
+_CORRELATION = 0.1  # between the errors of one camera's edges, which match the same features
+_WIDTHS = 2 ** np.arange(0, 3.5, 0.5)  # noise levels; the last cost's widths to choose from
+_SAMPLE = 4000  # residuals that suffice to choose among them
+_FIRST_STEPS = 5  # of IRLS with the configured cost
+_ROUNDS = 2  # of reseating; the second sees neighbours that the first has moved
+_LAST_STEPS = 3  # of redescending IRLS after each
+_SETTLED = 0.01  # noise levels; a mean turn that ends IRLS early
+_MEDIAN_NORM = 1.54  # of a standard normal vector in three dimensions
 
 
 def view_triangles(count: int, edges: Edges, rng: np.random.Generator) -> Triangles | None:
-    """The graph's triangles if it is a view graph: rotations alone, densely tied, far and near."""
+    """The graph's triangles if it is a view graph: rotations alone, tied far and near.
+
+    So is a drive with many false loops. But that has a chain of odometry, and few triangles.
+    """
     gaps = edges.j - edges.i
     if edges.metric.any() or len(edges) < 2 * count or np.median(gaps) < count / 20:
         return None
     triangles = sample_triangles(count, edges.i, edges.j, edges.i_R_j, rng, _TRIANGLES)
-    return triangles if 2 * np.count_nonzero(np.bincount(triangles.edge)) > len(edges) else None
+    tested = np.count_nonzero(np.bincount(triangles.edge))
+    chained = np.count_nonzero(np.bincount(edges.j[gaps <= NEAR_GAP])) >= _CHAINED * (count - 1)
+    return triangles if 2 * tested > len(edges) or (tested and not chained) else None
 
 
 def review_views(count: int, edges: Edges, triangles: Triangles, config: Config) -> Reviewed:
-    """Weigh by triangles, average from the most trusted tree, and end with a redescending pass."""
-    errors = edge_errors(triangles, len(edges))
-    level = max(float(np.nanpercentile(errors, 25)), _EXACT)
-    errors = np.nan_to_num(errors, nan=max(_UNTESTED, 4 * level))
-    start = Forest.spanning(count, edges.i, edges.j, errors).compose(edges.i_R_j).R
-    laplacian = Laplacian(count, edges.i, edges.j, unordered=True)
-    trust, stated = level / (errors + level), _stated_weights(edges)
-    first = average_rotations(
-        laplacian, edges, start, stated * trust, level / 4, config.cost, level / 30, limit=3
-    )
-    angles = _angles(edges, first.world_R)
-    start = _reseat(edges, first.world_R, angles, 2 * level)
-    # Gaussian noise has its median at twice its first decile. Heavier tails want a narrower cost.
-    decile, median = np.percentile(angles[angles <= max(5 * level, angles.min())], [10, 50])
-    width = level * np.clip(3.5 * decile / max(median, _EXACT), 0.9, 2)
-    last = average_rotations(
-        laplacian,
-        edges,
-        start,
-        stated * trust**0.5,
-        width / 3,
-        "geman_mcclure",
-        level / 100,
-        limit=5,
-    )
-    kept = keep_connected(count, edges.i, edges.j, last.weights > _REJECTED_BELOW, 1 - last.weights)
-    noise = Noise(1.0, np.full((2, 3), (max(median, _EXACT) / 1.54) ** 2))
-    poses = Poses(last.world_R, np.zeros((3, count)))
-    return Reviewed(poses, last.weights * kept, noise, first.iterations + last.iterations, edges)
+    """Weigh by triangles and average from the most trusted tree; then reseat and sharpen."""
+    level = noise_level(triangles)
+    trust, novelty = edge_trust(triangles, len(edges), level), _novelty(count, edges)
+    stated, laplacian = _stated_weights(edges), Laplacian(count, edges.i, edges.j, unordered=True)
+
+    def average(
+        start: np.ndarray, prior: np.ndarray, noise: float, cost: str, steps: int
+    ) -> Averaged:
+        return average_rotations(
+            laplacian, edges, start, stated * prior, noise, cost, _SETTLED * level, steps
+        )
+
+    tree = Forest.spanning(count, edges.i, edges.j, -trust * novelty).compose(edges.i_R_j).R
+    world_R, _, iterations = average(tree, trust * novelty, level / 3, config.cost, _FIRST_STEPS)
+    equal = np.ones(len(edges))  # From here on, a residual says more than sampled triangles.
+    for _ in range(_ROUNDS):
+        world_R = reseat(edges, world_R, trust, novelty, level)
+        width = _best_width(edges, world_R, level)
+        world_R, weights, steps = average(world_R, equal, width / 3, "geman_mcclure", _LAST_STEPS)
+        iterations += steps
+
+    squared = so3.squared_norm(edges.rotation_residuals(world_R))
+    kept = keep_connected(count, edges.i, edges.j, odds_of_true(squared, level) > 1, squared)
+    variance = max(np.median(squared[kept]) / _MEDIAN_NORM**2, (level / 3) ** 2)
+    poses = Poses(world_R, np.zeros((3, count)))
+    return Reviewed(poses, weights * kept, Noise(1.0, np.full((2, 3), variance)), iterations, edges)
 
 
-def _angles(edges: Edges, world_R: np.ndarray) -> np.ndarray:
-    return np.sqrt(so3.squared_norm(edges.rotation_residuals(world_R)))
+def _novelty(count: int, edges: Edges) -> np.ndarray:
+    """What each edge is worth in independent measurements (Kish's design effect).
+
+    A crowd of like photos repeats one mistake, and must not outvote a few distinct ones.
+    """
+    degree = np.bincount(np.r_[edges.i, edges.j], minlength=count)
+    return 1 / (1 + _CORRELATION * (np.minimum(degree[edges.i], degree[edges.j]) - 1))
+
+
+def _best_width(edges: Edges, world_R: np.ndarray, level: float) -> float:
+    """The width of Geman and McClure's cost that leaves the least variance (Huber's sandwich).
+
+    It comes out wide for Gaussian noise, and narrow for heavy tails.
+    """
+    some = slice(None, None, 1 + len(edges) // _SAMPLE)
+    squared = so3.squared_norm(edges[some].rotation_residuals(world_R))
+    ratio = squared / (level * _WIDTHS[:, None]) ** 2
+    weights = 1 / (1 + ratio) ** 2
+    curvature = (weights * (1 - 4 / 3 * ratio / (1 + ratio))).sum(axis=1)
+    scatter = np.sqrt(weights**2 @ squared)
+    return level * float(_WIDTHS[np.argmax(curvature / np.maximum(scatter, 1e-300))])
 
 
 def _stated_weights(edges: Edges) -> np.ndarray | float:
@@ -71,26 +98,3 @@ def _stated_weights(edges: Edges) -> np.ndarray | float:
         return 1.0
     median = np.median(given[given > 0])
     return np.clip(median / np.where(given > 0, given, median), 1e-4, 1e4)
-
-
-def _reseat(edges: Edges, world_R: np.ndarray, angles: np.ndarray, width: float) -> np.ndarray:
-    """Move each camera that most of its edges dispute to where the most of them agree.
-
-    IRLS only slides downhill, so it leaves such a camera in whichever cluster was nearest.
-    """
-    count, ends = world_R.shape[1], np.r_[edges.i, edges.j]
-    degree = np.bincount(ends, minlength=count)
-    doubtful = 2 * np.bincount(ends, np.tile(angles > width, 2), count) > degree
-    rows = np.flatnonzero(doubtful[ends])
-    rows = rows[np.argsort(ends[rows], kind="stable")]
-    other_R_own = np.hstack([so3.conjugate(edges.i_R_j), edges.i_R_j]).take(rows, axis=1)
-    all_votes = so3.multiply(world_R.take(np.r_[edges.j, edges.i][rows], axis=1), other_R_own)
-    seated = world_R.copy()
-    for camera, stop in zip(np.flatnonzero(doubtful), np.cumsum(degree[doubtful]), strict=True):
-        votes = all_votes[:, stop - degree[camera] : stop]
-        seats = np.hstack([world_R[:, [camera]], votes[:, :: 1 + degree[camera] // _CANDIDATES]])
-        spread = 1 + np.maximum(1 - (seats.T @ votes) ** 2, 0) * (4 / width**2)
-        # The log-likelihood of heavy-tailed true edges over a flat floor of false ones.
-        support = np.log1p(100 / (spread * np.sqrt(spread))).sum(axis=1)
-        seated[:, camera] = seats[:, support.argmax()]
-    return seated

@@ -1,0 +1,71 @@
+"""Move the cameras of a view graph that IRLS has left in the wrong cluster of their edges."""
+
+import numpy as np
+
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.measurements.table import Edges
+
+_WIDTH = 1.5  # noise levels; the core of true edges' residuals, 2 sigma if they are Gaussian
+_ODDS = 300  # that an edge which fits exactly is true; they are even at ten noise levels
+_SEATS = 32  # tried for a camera, from its most trusted edges
+_UNSUPPORTED = 0.1  # edges; what is credited to a neighbour that no other edge holds in place
+
+
+def odds_of_true(squared_angles: np.ndarray, level: float) -> np.ndarray:
+    """How much likelier a residual is for a true edge than for a false one.
+
+    False edges fall anywhere. True ones have no one precision, so their density falls as the cube
+    of the angle, which favours no scale.
+    """
+    spread = 1 + squared_angles / (_WIDTH * level) ** 2
+    return _ODDS / (spread * np.sqrt(spread))
+
+
+def reseat(
+    edges: Edges, world_R: np.ndarray, trust: np.ndarray, novelty: np.ndarray, level: float
+) -> np.ndarray:
+    """Give each camera that half of its edges dispute the seat with the least expected error.
+
+    Every edge proposes a seat for its camera, and the camera's other edges say how likely that is.
+    """
+    count, own, other = world_R.shape[1], np.r_[edges.j, edges.i], np.r_[edges.i, edges.j]
+    predicted = so3.multiply(world_R.take(edges.i, axis=1), edges.i_R_j)
+    cosines = np.einsum("ij,ij->j", predicted, world_R.take(edges.j, axis=1))
+    agrees = np.tile(_squared_angles(cosines) < (2 * _WIDTH * level) ** 2, 2)
+    degree, agreeing = np.bincount(own, minlength=count), np.bincount(own, agrees, count)
+    doubtful = (2 * agreeing <= degree) & (degree > 0)
+
+    rows = np.flatnonzero(doubtful[own])
+    rows = rows[np.lexsort((-trust[rows % len(edges)], own[rows]))]
+    other_R_own = np.hstack([edges.i_R_j, so3.conjugate(edges.i_R_j)]).take(rows, axis=1)
+    votes = so3.multiply(world_R.take(other[rows], axis=1), other_R_own)
+    # A neighbour that only this edge holds in place would merely echo the camera.
+    held = agreeing[other[rows]] - agrees[rows] + _UNSUPPORTED
+    standing = held / (held + 1)
+    say = standing * novelty[rows % len(edges)]
+
+    seated = world_R.copy()
+    for camera, stop in zip(np.flatnonzero(doubtful), np.cumsum(degree[doubtful]), strict=True):
+        its = slice(stop - degree[camera], stop)
+        seated[:, camera] = _best_seat(
+            world_R[:, camera], votes[:, its], standing[its], say[its], level
+        )
+    return seated
+
+
+def _best_seat(
+    present: np.ndarray, votes: np.ndarray, standing: np.ndarray, say: np.ndarray, level: float
+) -> np.ndarray:
+    """The posterior's median rather than its mode: where no votes agree, it is the middle one."""
+    seats = np.column_stack([present, votes[:, :_SEATS]])
+    squared = _squared_angles(seats.T @ votes).astype(np.float32)
+    evidence = np.log(1 + odds_of_true(squared[1:], level))
+    np.fill_diagonal(evidence, 0)  # That a vote fits its own seat proves nothing.
+    support = evidence @ say
+    posterior = standing[:_SEATS] * np.exp(support - support.max())
+    return seats[:, (np.sqrt(squared[:, :_SEATS]) @ posterior).argmin()]
+
+
+def _squared_angles(cosines: np.ndarray) -> np.ndarray:
+    """From the dot products of quaternions; chordal, so exact for small angles."""
+    return 4 * np.maximum(1 - cosines**2, 0)
