@@ -9,6 +9,7 @@ from rotavg_ros.core.algebra import so3
 
 _TABLE_LIMIT = 5000  # Up to this many vertices, a dense table finds edges fastest.
 _EXACT = 5e-4  # rad; smaller triangle errors are rounding
+_TWO_SIGMA = 1.5  # of an edge's Gaussian noise on one axis, in first deciles of triangle errors
 _BEYOND_RIGHT_ANGLE = 1 / 2 + 1 / np.pi  # the share of all rotations that turn further
 _ROUNDS = 4  # Belief settles by then.
 _UNTESTED = 1e-3  # Under any edge that a triangle bears out, over one that triangles refute.
@@ -75,13 +76,14 @@ def sample_triangles(
 
 
 def noise_level(triangles: Triangles) -> float:
-    """The first decile of the triangles' errors in radians, not counting those of pure chance.
+    """A good edge's error in radians, from the best tenth of the triangles not due to chance.
 
     A triangle with a random side is itself random, so the largest errors tell how many there are.
     """
     error = triangles.error
     chance = np.mean(error > np.pi / 2) / _BEYOND_RIGHT_ANGLE
-    return max(float(np.quantile(error, max(1 - chance, len(error) ** -0.5) / 10)), _EXACT)
+    meaningful = max(1 - chance, len(error) ** -0.5)  # A smaller share is lost in the sampling.
+    return _TWO_SIGMA * max(float(np.quantile(error, meaningful / 10)), _EXACT)
 
 
 def edge_trust(triangles: Triangles, edge_count: int, level: float) -> np.ndarray:

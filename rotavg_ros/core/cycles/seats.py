@@ -5,8 +5,8 @@ import numpy as np
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.measurements.table import Edges
 
-_WIDTH = 1.5  # noise levels; the core of true edges' residuals, 2 sigma if they are Gaussian
-_ODDS = 300  # that an edge which fits exactly is true; they are even at ten noise levels
+_AGREES = 2  # noise levels; four sigma if the noise is Gaussian
+_ODDS = 300  # that an edge which fits exactly is true; they are even at 6.6 noise levels
 _SEATS = 32  # tried for a camera, from its most trusted edges
 _UNSUPPORTED = 0.1  # edges; what is credited to a neighbour that no other edge holds in place
 
@@ -17,7 +17,7 @@ def odds_of_true(squared_angles: np.ndarray, level: float) -> np.ndarray:
     False edges fall anywhere. True ones have no one precision, so their density falls as the cube
     of the angle, which favours no scale.
     """
-    spread = 1 + squared_angles / (_WIDTH * level) ** 2
+    spread = 1 + squared_angles / level**2
     return _ODDS / (spread * np.sqrt(spread))
 
 
@@ -31,7 +31,7 @@ def reseat(
     count, own, other = world_R.shape[1], np.r_[edges.j, edges.i], np.r_[edges.i, edges.j]
     predicted = so3.multiply(world_R.take(edges.i, axis=1), edges.i_R_j)
     cosines = np.einsum("ij,ij->j", predicted, world_R.take(edges.j, axis=1))
-    agrees = np.tile(_squared_angles(cosines) < (2 * _WIDTH * level) ** 2, 2)
+    agrees = np.tile(_squared_angles(cosines) < (_AGREES * level) ** 2, 2)
     degree, agreeing = np.bincount(own, minlength=count), np.bincount(own, agrees, count)
     doubtful = (2 * agreeing <= degree) & (degree > 0)
 

@@ -17,12 +17,12 @@ from rotavg_ros.core.model.solution import Reviewed
 _TRIANGLES = 8  # for each edge
 _CHAINED = 0.9  # In a drive, at least this share of keyframes is tied to one just before.
 _CORRELATION = 0.1  # between the errors of one camera's edges, which match the same features
-_WIDTHS = 2 ** np.arange(0, 3.5, 0.5)  # noise levels; the last cost's widths to choose from
+_WIDTHS = 2 ** np.arange(-0.5, 3, 0.5)  # noise levels; the last cost's widths to choose from
 _SAMPLE = 4000  # residuals that suffice to choose among them
-_FIRST_STEPS = 5  # of IRLS with the configured cost
+_FIRST_STEPS = 8  # of IRLS with the configured cost; a group that the tree misplaced needs them
 _ROUNDS = 2  # of reseating; the second sees neighbours that the first has moved
-_LAST_STEPS = 3  # of redescending IRLS after each
-_SETTLED = 0.01  # noise levels; a mean turn that ends IRLS early
+_LAST_STEPS = 2  # of redescending IRLS after each
+_SETTLED = 0.02  # noise levels; a mean turn that ends IRLS early
 _MEDIAN_NORM = 1.54  # of a standard normal vector in three dimensions
 
 
@@ -54,17 +54,17 @@ def review_views(count: int, edges: Edges, triangles: Triangles, config: Config)
         )
 
     tree = Forest.spanning(count, edges.i, edges.j, -trust * novelty).compose(edges.i_R_j).R
-    world_R, _, iterations = average(tree, trust * novelty, level / 3, config.cost, _FIRST_STEPS)
+    world_R, _, iterations = average(tree, trust * novelty, level / 2, config.cost, _FIRST_STEPS)
     equal = np.ones(len(edges))  # From here on, a residual says more than sampled triangles.
     for _ in range(_ROUNDS):
         world_R = reseat(edges, world_R, trust, novelty, level)
-        width = _best_width(edges, world_R, level)
-        world_R, weights, steps = average(world_R, equal, width / 3, "geman_mcclure", _LAST_STEPS)
+        noise = _best_width(edges, world_R, level) / 3  # The cost is three noises wide.
+        world_R, weights, steps = average(world_R, equal, noise, "geman_mcclure", _LAST_STEPS)
         iterations += steps
 
     squared = so3.squared_norm(edges.rotation_residuals(world_R))
     kept = keep_connected(count, edges.i, edges.j, odds_of_true(squared, level) > 1, squared)
-    variance = max(np.median(squared[kept]) / _MEDIAN_NORM**2, (level / 3) ** 2)
+    variance = max(np.median(squared[kept]) / _MEDIAN_NORM**2, (level / 4) ** 2)
     poses = Poses(world_R, np.zeros((3, count)))
     return Reviewed(poses, weights * kept, Noise(1.0, np.full((2, 3), variance)), iterations, edges)
 
