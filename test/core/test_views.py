@@ -95,7 +95,8 @@ def test_a_drive_with_false_loops_is_no_view_graph(data_dir, kind):
 
 
 @pytest.mark.parametrize(
-    "name, mean, median", [("ellis_island", 2.2, 0.48), ("madrid_metropolis", 2.4, 0.85)]
+    "name, mean, median",
+    [("ellis_island", 2.2, 0.48), ("madrid_metropolis", 2.4, 0.85), ("lu_sphinx", 0.32, 0.28)],
 )
 def test_scenes_with_any_seed(data_dir, name, mean, median):
     edges, truth = photos(data_dir, name)

@@ -50,7 +50,9 @@ def reseat(
         seated[:, camera] = _best_seat(
             world_R[:, camera], votes[:, its], standing[its], say[its], level
         )
-    return seated
+    # Within the scatter of true edges, their average is better than any one of their seats.
+    moves = _squared_angles(np.einsum("ij,ij->j", seated, world_R))
+    return np.where(odds_of_true(moves, level) < 1, seated, world_R)
 
 
 def _best_seat(
