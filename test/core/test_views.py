@@ -82,6 +82,30 @@ def test_a_camera_whose_edges_all_disagree_takes_the_middle():
     assert seat_of_last_camera([0, 50, 100], 100) == pytest.approx(50)
 
 
+def seat_among(headings_deg, votes_deg):
+    """The same, from the first vote, where the scene's cameras face `headings_deg`."""
+    count = len(headings_deg)
+    world, seats = (
+        Rotation.from_rotvec(np.outer(np.radians(degrees), [0, 0, 1]))
+        for degrees in ([*headings_deg, votes_deg[0]], votes_deg)
+    )
+    pairs = [(a, b) for b in range(count) for a in range(b)]
+    edges = [Edge(a, b, (world[a].inv() * world[b]).as_quat()) for a, b in pairs]
+    edges += [Edge(k, count, (world[k].inv() * seats[k]).as_quat()) for k in range(len(seats))]
+    ones = np.ones(len(edges))
+    seated = reseat(table(edges)[1], world.as_quat().T, ones, ones, np.radians(1))
+    return np.degrees(Rotation.from_quat(seated[:, count]).as_rotvec()[2])
+
+
+def test_like_photos_do_not_outvote_distinct_ones():
+    headings, votes = [0, 0, 0, 0, -60, -30, 30, 60], [40, 40, 40, 40, -40, -40, -40, 150]
+    assert seat_among(headings, votes) == pytest.approx(-40)
+
+
+def test_between_two_lone_votes_a_camera_faces_like_its_neighbours():
+    assert seat_among([0, 10, 20, 30], [170, 20]) == pytest.approx(20)
+
+
 def test_a_view_graph_with_few_triangles_is_no_drive():
     edges, _, truth = views(300, density=0.03, false_share=0.1)
     assert is_view_graph(edges)
