@@ -11,17 +11,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from benchmarks import accuracy, graphs, speed
+from benchmarks import accuracy, graphs, robustness, speed
 from benchmarks.accuracy import Rows
 from benchmarks.graphs import Graph, PublicData
 from benchmarks.report import add_docs_flag, print_table, update_docs
 from benchmarks.runner import ROOT, SOLVERS, Runner
 from benchmarks.scenes import FALSE_KINDS
+from benchmarks.situations import SITUATIONS
 from benchmarks.speed import Race
 from rotavg_ros import RotavgError
 
-SIMULATED_TABLES = ("side-by-side", "scale", "odometry")
-DATA_TABLES = ("drives", "photos", "false-loops", "live", "speed", "warm-start")
+SIMULATED_TABLES = ("side-by-side", "situations", "dense", "scale", "odometry")
+DATA_TABLES = ("robots", "drives", "photos", "false-loops", "live", "speed", "warm-start")
 Row = TypeVar("Row", Graph, Race)
 
 
@@ -43,7 +44,16 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
     sources = ("stereo_orb", "00"), ("libviso2", "00"), ("libviso2", "05")
     orb, *drifting = (data.with_simulated_loops(*source) for source in sources)
     loopless = Graph("stereo_orb 10, no loops", data.with_simulated_loops("stereo_orb", "10").load)
-    ellis, sphinx = map(data.photos, ("ellis_island", "lu_sphinx"))
+    photos = [
+        *map(data.photos, ("ellis_island", "madrid_metropolis", "lu_sphinx")),
+        data.piccadilly(),
+    ]
+    grids = chosen(
+        *(
+            Race("online", graphs.manhattan(10_000, planar, seed), "iSAM2")
+            for planar in (True, False)
+        )
+    )
     drives = chosen(stereo, mono, covisibility, orb, *drifting, loopless)
     corrupted = (
         replace(graph.with_false_loops(kind, share, seed), without=() if args.patient else slow)
@@ -55,16 +65,23 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         Race("online", stereo, "iSAM2"),
         Race("online", orb, "iSAM2"),
         Race("batch", stereo, "GNC"),
-        Race("batch", ellis, "COLMAP"),
-        Race("batch", data.piccadilly(), "COLMAP"),
+        Race("batch", photos[0], "COLMAP"),
+        Race("batch", photos[-1], "COLMAP"),
         Race("online", stereo.with_false_loops("lookalike", 0.5, seed), stereo),
     )
     return {
         "side-by-side": lambda: speed.side_by_side(timed, chosen(*own)),
+        "situations": lambda: robustness.situations(
+            list(filter(args.rows.search, SITUATIONS)), range(10 * seed, 10 * seed + 10)
+        ),
+        "dense": lambda: speed.races(timed, grids),
+        "robots": lambda: robustness.robots(
+            data.folder, list(filter(args.rows.search, robustness.ROBOTS))
+        ),
         "scale": lambda: speed.races(timed, [Race("online", large, small)]),
         "odometry": lambda: speed.odometry(seed),
         "drives": lambda: accuracy.drives(scored, drives),
-        "photos": lambda: accuracy.photos(scored, chosen(ellis, sphinx, data.piccadilly())),
+        "photos": lambda: accuracy.photos(scored, chosen(*photos)),
         "false-loops": lambda: accuracy.false_loops(scored, chosen(*corrupted)),
         "live": lambda: accuracy.live(scored, chosen(stereo, orb)),
         "speed": lambda: speed.races(timed, races),

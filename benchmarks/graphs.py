@@ -49,6 +49,11 @@ def town(keyframes: int, seed: int) -> Graph:
     return Graph(f"simulated town, {keyframes:,} keyframes", load)
 
 
+def manhattan(keyframes: int, planar: bool, seed: int) -> Graph:
+    name = f"simulated {'planar' if planar else '3D'} grid, {keyframes:,} keyframes"
+    return Graph(name, partial(scenes.manhattan, keyframes, planar, seed))
+
+
 def views(cameras: int, seed: int) -> Graph:
     load = partial(scenes.view_graph, scenes.random_pairs(cameras, 0.3, seed), 1.5, 0.4, seed)
     return Graph(f"simulated views, {cameras} cameras, 40% false", load)

@@ -1,7 +1,7 @@
 """GTSAM and COLMAP on the product's edges, which must be in the order of arrival.
 
-GTSAM is helped where the product is not: it gets noise levels that suit the KITTI graphs, and is
-told which edges are odometry.
+iSAM2 and GNC are helped where the product is not: they get noise levels that suit the KITTI graphs,
+and are told which edges are odometry.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks.outcome import Outcome
 from rotavg_ros import Edge, Trajectory
 from rotavg_ros.core.measurements.edge import Key
+from rotavg_ros.evaluation.runs import dead_reckoning
 
 LOOP_GAP = 30  # An edge that spans more keyframes counts as a loop.
 STEP_SIGMAS = (math.radians(0.1), 0.05)
@@ -26,6 +27,13 @@ def numbered(edges: list[Edge]) -> tuple[list[Key], list[tuple[int, int]]]:
     keys = sorted({key for edge in edges for key in (edge.source, edge.target)})
     place = {key: index for index, key in enumerate(keys)}
     return keys, [(place[edge.source], place[edge.target]) for edge in edges]
+
+
+def _trajectory(keys: list[Key], poses: list[Any], spatial: bool) -> Trajectory:
+    turns = [pose.rotation() for pose in poses] if spatial else poses
+    positions = [pose.translation() if spatial else np.zeros(3) for pose in poses]
+    quats = [turn.toQuaternion().coeffs() for turn in turns]
+    return Trajectory(keys, np.array(positions), np.array(quats))
 
 
 class _GtsamProblem:
@@ -64,15 +72,9 @@ class _GtsamProblem:
         (a, b), motion = self.ends[index], self.factors[index].measured()
         return (a, motion) if b == keyframe else (b, motion.inverse())
 
-    def trajectory(self, poses: list[Any]) -> Trajectory:
-        turns = [pose.rotation() for pose in poses] if self.spatial else poses
-        positions = [pose.translation() if self.spatial else np.zeros(3) for pose in poses]
-        quats = [turn.toQuaternion().coeffs() for turn in turns]
-        return Trajectory(self.keys, np.array(positions), np.array(quats))
-
     def read(self, values: Any) -> Trajectory:
         at = values.atPose3 if self.spatial else values.atRot3
-        return self.trajectory([at(index) for index in range(len(self.keys))])
+        return _trajectory(self.keys, [at(index) for index in range(len(self.keys))], self.spatial)
 
 
 def isam2(edges: list[Edge]) -> Outcome:
@@ -102,7 +104,7 @@ def isam2(edges: list[Edge]) -> Outcome:
         factors, guesses = gtsam.NonlinearFactorGraph(), gtsam.Values()
     seconds = perf_counter() - started
     final = problem.read(solver.calculateEstimate())
-    return Outcome(final, seconds, problem.trajectory(live), loop_ms)
+    return Outcome(final, seconds, _trajectory(problem.keys, live, problem.spatial), loop_ms)
 
 
 def gnc(edges: list[Edge]) -> Outcome:
@@ -124,6 +126,39 @@ def gnc(edges: list[Edge]) -> Outcome:
     values = gtsam.GncLMOptimizer(factors, guesses, settings).optimize()
     seconds = perf_counter() - started
     return Outcome(problem.read(values), seconds)
+
+
+def _levenberg_marquardt(edges: list[Edge], start: Trajectory, robust: bool) -> Trajectory:
+    """With the edges' own covariances, or the identity. Odometry is known to be right."""
+    import gtsam
+
+    def pose(quat_xyzw: Any, position: Any) -> Any:
+        return gtsam.Pose3(gtsam.Rot3.Quaternion(*np.roll(quat_xyzw, 1)), np.array(position))
+
+    (keys, ends), models, rotation_first = numbered(edges), gtsam.noiseModel, [3, 4, 5, 0, 1, 2]
+    factors, guesses = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for edge, (a, b) in zip(edges, ends, strict=True):
+        covariance = np.eye(6) if edge.covariance is None else edge.covariance
+        model = models.Gaussian.Covariance(covariance[np.ix_(rotation_first, rotation_first)])
+        if robust and abs(a - b) > 1:
+            model = models.Robust.Create(models.mEstimator.Cauchy.Create(1.0), model)
+        factors.add(gtsam.BetweenFactorPose3(a, b, pose(edge.quat_xyzw, edge.translation), model))
+    for index, row in enumerate(zip(start.quats_xyzw, start.positions, strict=True)):
+        guesses.insert(index, pose(*row))
+    factors.add(gtsam.PriorFactorPose3(0, guesses.atPose3(0), models.Isotropic.Sigma(6, 1e-4)))
+    values = gtsam.LevenbergMarquardtOptimizer(factors, guesses).optimize()
+    return _trajectory(keys, [values.atPose3(index) for index in range(len(keys))], True)
+
+
+def cauchy(edges: list[Edge]) -> Outcome:
+    """Batch, from the odometry, with a Cauchy loss on all other edges."""
+    start, started = dead_reckoning(edges), perf_counter()
+    return Outcome(_levenberg_marquardt(edges, start, robust=True), perf_counter() - started)
+
+
+def least_squares(edges: list[Edge], truth: Trajectory) -> Trajectory:
+    """The optimum nearest to the truth: what no solver can be expected to beat."""
+    return _levenberg_marquardt(edges, truth, robust=False)
 
 
 def colmap(edges: list[Edge]) -> Outcome:

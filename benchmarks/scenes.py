@@ -28,6 +28,11 @@ def _edges(i: np.ndarray, j: np.ndarray, i_R_j: Rotation, i_t_j: np.ndarray | No
     return list(map(Edge, i.tolist(), j.tolist(), i_R_j.as_quat().tolist(), shifts))
 
 
+def edges_between(poses: Trajectory, i: np.ndarray, j: np.ndarray) -> list[Edge]:
+    """Without noise."""
+    return _edges(i, j, *_between(poses, i, j))
+
+
 def _loops(truth: Trajectory, rng: np.random.Generator) -> list[Edge]:
     """A loop for every third frame within 4 m of a place passed over 300 frames earlier.
 
@@ -48,7 +53,7 @@ def _loops(truth: Trajectory, rng: np.random.Generator) -> list[Edge]:
 
 def with_simulated_loops(odometry: Trajectory, truth: Trajectory, seed: int) -> list[Edge]:
     i = np.arange(len(odometry) - 1)
-    steps = _edges(i, i + 1, *_between(odometry, i, i + 1))
+    steps = edges_between(odometry, i, i + 1)
     return in_arrival_order(steps + _loops(truth, np.random.default_rng(seed)), odometry.keys)
 
 
@@ -74,6 +79,32 @@ def with_false_loops(edges: list[Edge], kind: str, share: float, seed: int) -> l
     i_t_j = i_t_a + i_R_a.apply(a_t_b + a_R_b.apply(b_t_j))
     metric, ids = any(loop.translation is not None for loop in loops), np.array(keys)
     return in_arrival_order(edges + _edges(ids[i], ids[j], i_R_j, i_t_j if metric else None), keys)
+
+
+def manhattan(keyframes: int, planar: bool, seed: int) -> tuple[list[Edge], Trajectory]:
+    """A random walk on a grid, which closes a loop with the last visits of each point."""
+    rng, side = np.random.default_rng(seed), (keyframes / 2) ** (1 / (3 - planar)) / 2
+    positions, frames, visits, pairs = [np.zeros(3)], [np.eye(3)], {(0.0, 0.0, 0.0): [0]}, []
+    while (new := len(positions)) < keyframes:
+        turn = np.eye(3)[2 if planar else rng.integers(1, 3)] * rng.choice(
+            [-1, 0, 1], p=[0.15, 0.7, 0.15]
+        )
+        frame = (frames[-1] @ Rotation.from_rotvec(turn * np.pi / 2).as_matrix()).round()
+        if np.abs(place := positions[-1] + frame[:, 0]).max() <= side:
+            before = visits.setdefault(tuple(place), [])
+            pairs += [(old, new) for old in [new - 1, *[k for k in before if k < new - 10][:-3:-1]]]
+            positions.append(place)
+            frames.append(frame)
+            before.append(new)
+    truth = Trajectory(
+        list(range(keyframes)),
+        np.array(positions),
+        Rotation.from_matrix(np.array(frames)).as_quat(),
+    )
+    (i, j), sigmas = np.transpose(pairs), np.repeat([0.03, 0.01], 3)
+    noise = rng.normal(0, sigmas, (len(i), 6)) * ([1, 1, 0, 0, 0, 1] if planar else 1)
+    i_R_j, i_t_j = _between(truth, i, j)
+    return _edges(i, j, i_R_j * Rotation.from_rotvec(noise[:, 3:]), i_t_j + noise[:, :3]), truth
 
 
 def view_graph(

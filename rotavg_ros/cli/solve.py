@@ -90,3 +90,5 @@ def _summarize(status: Status, seconds: float) -> None:
     if status.drift_deg_per_m:
         drift = ", ".join(f"{value:.4f}" for value in status.drift_deg_per_m)
         print(f"odometry drift removed, about x, y, z: {drift} deg/m")
+    if status.turn_scale:
+        print(f"odometry turns divided by {status.turn_scale:.3f}")

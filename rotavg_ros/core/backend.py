@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -10,17 +11,15 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.cycles.solution import Solution
+from rotavg_ros.core.errors import BREAKDOWNS, RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.graph import NO_STAMP, Graph
 from rotavg_ros.core.measurements.table import KINDS, LOOP, Edges, kinds_of
-from rotavg_ros.core.model.noise import Noise
-from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.live import LivePoses
 from rotavg_ros.core.online.schedule import Schedule
-from rotavg_ros.core.online.tracker import Tracker
 from rotavg_ros.core.results import Pose, Status, Trajectory, Verdicts
-from rotavg_ros.core.solve import solve
+from rotavg_ros.core.solve import Solved, solve
 
 _BATCH = 256  # edges stored under one hold of the lock
 
@@ -37,9 +36,9 @@ class Backend:
         self.config = config or Config()
         self._graph = Graph()
         self._schedule = Schedule(self._graph)
-        empty = self._graph.arrays(0)
-        self._tracker = Tracker(Solution(Poses.identity(0), np.zeros(0), Noise.prior(empty)), empty)
-        self._live, self._weights = LivePoses(self._tracker.poses, None), self._tracker.weights
+        self._now = Solution(Poses.identity(0), np.zeros(0), np.zeros(0))
+        self._solved = Solved(self._now)
+        self._live = LivePoses(self._now.poses, self._now.terms)
         # Taken in this order. The last guards the graph and what is handed out, and only briefly.
         self._optimizing, self._updating, self._lock = (threading.Lock() for _ in range(3))
 
@@ -62,79 +61,80 @@ class Backend:
     @property
     def update_due(self) -> bool:
         """Whether a loop, or a good many short cycles, wait for `update`."""
-        return self._schedule.update_due(self._tracker, len(self._weights))
+        return self._schedule.update_due(len(self._now.weights), self._solved.unordered)
 
     @property
     def optimize_due(self) -> bool:
         """Whether `optimize` is worth its time now: much is new, or edges contest the solution."""
-        return not self.settled and self._schedule.optimize_due(self._tracker)
+        tracker = self._solved.tracker
+        due = self._schedule.optimize_due(self._solved.dissent) or bool(
+            tracker and tracker.outgrown
+        )
+        return due and not self.settled
 
     @property
     def settled(self) -> bool:
         """Whether `optimize` has seen every cycle, under the present settings."""
-        solution, last_cycle = self._tracker.solution, self._graph.last_cycle
-        seen = last_cycle <= len(solution.weights) and solution.config == self.config
+        solved, last_cycle = self._solved, self._graph.last_cycle
+        seen = last_cycle <= len(solved.solution.weights) and solved.config == self.config
         return seen or not last_cycle
 
     def update(self) -> None:
         """Take in all that has arrived, quickly: test the new cycles and correct every keyframe."""
         with self._updating:
-            if self._can_track(self._tracker):
-                self._advance(self._tracker, self._live)
-                self._publish(self._tracker)
-            elif self._graph.last_cycle > len(self._weights):
-                self._publish(self._solve(warm=True))
+            solved = self._solved
+            if self._graph.last_cycle <= len(self._now.weights):
+                return
+            tracker = solved.tracker if self.config.method == "robust" else None
+            if tracker and tracker.can_take(self._sizes()[1]):
+                solved = self._caught_up(solved)
+                if solved.tracker:
+                    self._publish(solved)
+                    if not solved.tracker.contested:
+                        return
+            self._publish(self._solve(final=False))
 
     def optimize(self) -> None:
         """Finish all pending work: judge every edge afresh, solve, refine and calibrate."""
         with self._optimizing:
             if self.settled:
                 return
-            tracker = self._solve(warm=False)
-            self._catch_up(tracker)  # Most of it, while updates go on.
+            solved = self._caught_up(self._solve(final=True))  # Most of it, while updates go on.
             with self._updating:
-                if len(tracker.solution.weights) >= len(self._tracker.solution.weights):
-                    self._catch_up(tracker)
-                    self._publish(tracker)
+                if len(solved.solution.weights) >= len(self._solved.solution.weights):
+                    self._publish(self._caught_up(solved))
 
     def _sizes(self) -> tuple[int, Edges]:
         with self._lock:
             count, edge_count = len(self._graph.keys), len(self._graph.edges)
         return count, self._graph.arrays(edge_count)
 
-    def _solve(self, warm: bool) -> Tracker:
+    def _solve(self, final: bool) -> Solved:
         config, (count, edges) = self.config, self._sizes()
-        start = self._poses(count) if warm and self._graph.last_join <= len(self._weights) else None
-        solution = solve(edges, self._graph.timeline(count, edges)[0], config, start)
-        tracker = Tracker(solution, edges)
-        self._schedule.reviewed(self._tracker, solution)
-        if self._can_track(tracker):
-            tracker.prepare()
-        return tracker
+        warm = not final and self._graph.last_join <= len(self._now.weights)
+        order, live = self._graph.timeline(count, edges)[0], self._poses(count) if warm else None
+        solved = solve(edges, order, config, live, final)
+        self._schedule.reviewed(self._solved.dissent, solved.solution.weights, count)
+        return solved
 
-    def _can_track(self, tracker: Tracker) -> bool:
-        return self.config.method == "robust" and not tracker.solution.unordered
+    def _caught_up(self, solved: Solved) -> Solved:
+        """With the edges since then taken in; without its tracker, if that breaks down on them."""
+        try:
+            if solved.tracker and self._graph.last_cycle > len(solved.tracker.now.weights):
+                solved.tracker.advance(*self._sizes(), self.config)
+        except BREAKDOWNS:
+            return replace(solved, tracker=None)
+        return solved
 
-    def _catch_up(self, tracker: Tracker) -> None:
-        if self._can_track(tracker):
-            self._advance(tracker, LivePoses(tracker.poses, tracker.solution.drift))
-
-    def _advance(self, tracker: Tracker, live: LivePoses) -> None:
-        count, edges = self._sizes()
-        if len(edges) > len(tracker.weights):
-            live.extend(self._graph, count)
-            first_edges = np.array(self._graph.first_edge[tracker.poses.size : count], np.intp)
-            joins = self._graph.last_join > len(tracker.weights)
-            tracker.advance(edges, live.tail_poses(count), first_edges, joins, self.config)
-
-    def _publish(self, tracker: Tracker) -> None:
-        live = LivePoses(tracker.poses, tracker.solution.drift)
+    def _publish(self, solved: Solved) -> None:
+        now = solved.tracker.now if solved.tracker else solved.solution
+        live = LivePoses(now.poses, now.terms)
         with self._lock:
             count = len(self._graph.keys)
         live.extend(self._graph, count)
         with self._lock:
             live.extend(self._graph, len(self._graph.keys))
-            self._tracker, self._live, self._weights = tracker, live, tracker.weights
+            self._solved, self._now, self._live = solved, now, live
 
     def _poses(self, count: int) -> Poses:
         live = self._live
@@ -174,37 +174,33 @@ class Backend:
         return self._graph.edges.copy()
 
     def verdicts(self) -> Verdicts:
-        kinds, weights, pending = self._judged(*self._sizes())
-        return Verdicts(np.array(KINDS)[kinds], weights, weights > 0, pending)
-
-    def _judged(self, count: int, edges: Edges) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each edge's kind and weight, and whether it is pending."""
-        judged = self._weights[: len(edges)]
-        weights = np.r_[judged, np.zeros(len(edges) - len(judged))]
-        pending = np.arange(len(edges)) >= len(judged)
+        count, edges = self._sizes()
+        now, unseen = self._now, np.zeros(len(edges))
+        weights = np.r_[now.weights, unseen][: len(edges)]
+        chances = np.r_[now.chances, unseen + np.nan][: len(edges)]
         # An edge that brings a keyframe holds from the start.
         steps = np.array(self._graph.first_edge[:count], np.intp)
-        steps = steps[steps >= len(judged)]
-        weights[steps], pending[steps] = 1, False
+        steps = steps[steps >= len(now.weights)]
+        weights[steps] = chances[steps] = 1
         rank = np.argsort(self._graph.timeline(count, edges)[0]) if count else steps
-        return kinds_of(np.abs(rank[edges.j] - rank[edges.i])), weights, pending
+        kinds = np.array(KINDS)[kinds_of(np.abs(rank[edges.j] - rank[edges.i]))]
+        return Verdicts(kinds, weights, weights > 0, (weights == 0) & ~(chances <= 0.5), chances)
 
     def status(self) -> Status:
-        (count, edges), tracker = self._sizes(), self._tracker
-        kinds, weights, pending = self._judged(count, edges)
-        rejected, solution = (weights == 0) & ~pending, tracker.solution
+        verdicts, now = self.verdicts(), self._now
+        rejected, loops = ~verdicts.accepted & ~verdicts.pending, verdicts.kinds == KINDS[LOOP]
+        scale, *drift = now.terms.tolist()
         return Status(
-            keyframes=count,
-            edges=len(edges),
+            keyframes=len(self._graph.keys),
+            edges=len(loops),
             components=self._graph.components,
-            loops_accepted=int(np.sum((kinds == LOOP) & (weights > 0))),
-            loops_rejected=int(np.sum((kinds == LOOP) & rejected)),
+            loops_accepted=int(np.sum(loops & verdicts.accepted)),
+            loops_rejected=int(np.sum(loops & rejected)),
             edges_rejected=int(rejected.sum()),
-            edges_pending=int(pending.sum()),
-            iterations=tracker.iterations,
-            sigma_deg={kind: math.degrees(sigma[0]) for kind, sigma in solution.sigmas.items()},
-            sigma_m={kind: float(sigma[1]) for kind, sigma in solution.sigmas.items() if sigma[1]},
-            drift_deg_per_m=None
-            if solution.drift is None
-            else (*np.degrees(solution.drift).tolist(),),
+            edges_pending=int(verdicts.pending.sum()),
+            iterations=now.iterations,
+            sigma_deg={kind: math.degrees(sigma[0]) for kind, sigma in now.sigmas.items()},
+            sigma_m={kind: float(sigma[1]) for kind, sigma in now.sigmas.items() if sigma[1]},
+            drift_deg_per_m=tuple(map(math.degrees, drift)) if any(drift) else None,
+            turn_scale=1 / (1 - scale) if scale else None,
         )

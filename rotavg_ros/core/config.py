@@ -64,14 +64,14 @@ class Config:
     )
     gate: float = setting(
         5.0,
-        "Robust method: how many standard deviations an edge may be off and still be accepted.",
+        "Robust method: how far an edge may be off, in standard deviations. Less is stricter.",
         bounds=(2.0, 100.0),
     )
     refine: bool = setting(
         True, "Robust method: refine orientations and positions jointly when optimising."
     )
     calibrate: bool = setting(
-        True, "Let the refinement remove systematic odometry drift that the loops show."
+        True, "Let the refinement remove the systematic drift and turn scale that the loops show."
     )
     seed: int = setting(0, "Seed of all sampling, so that runs repeat.", bounds=(0, 2**31 - 1))
     max_keyframes: int = setting(

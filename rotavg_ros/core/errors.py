@@ -1,4 +1,8 @@
-"""The one exception that the package raises for bad input."""
+"""The one exception that the package raises for bad input, and those that it survives."""
+
+from numpy.linalg import LinAlgError
+
+BREAKDOWNS = FloatingPointError, LinAlgError, RuntimeError  # The last is SuperLU's.
 
 
 class RotavgError(ValueError):

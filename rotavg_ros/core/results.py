@@ -1,6 +1,6 @@
 """What a `Backend` hands out. Each is a snapshot, with one row per item."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,13 +40,15 @@ class Verdicts:
     """What became of each edge, in the order of `Backend.edges()`.
 
     `kinds` are "odometry", "near" (a short cycle) or "loop". `weights` run from 0 to 1. An edge
-    that no solve has seen yet is `pending`, and not `accepted`.
+    is `pending`, and not `accepted`, while no solve has seen it or its correction is held back.
+    `probabilities` are those of being true; NaN for an edge that no solve has seen.
     """
 
     kinds: np.ndarray
     weights: np.ndarray
     accepted: np.ndarray
     pending: np.ndarray
+    probabilities: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Status:
 
     `sigma_deg` and `sigma_m` are noise levels per axis, by kind of edge. `drift_deg_per_m` is the
     odometry's systematic rotation about its x, y and z axes, or None where none is being removed.
+    `turn_scale` is likewise the factor by which the odometry overstates every turn.
     `iterations` counts the IRLS steps of the last solve.
     """
 
@@ -69,3 +72,4 @@ class Status:
     sigma_deg: dict[str, float]
     sigma_m: dict[str, float]
     drift_deg_per_m: tuple[float, ...] | None
+    turn_scale: float | None = None

@@ -10,6 +10,7 @@ from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.evaluation.runs import Run
 
 VERSION = 1
+_FIELDS = "verdict", "kind", "weight", "probability"
 
 
 def report(run: Run, edges: Sequence[Edge]) -> dict[str, Any]:
@@ -20,12 +21,15 @@ def report(run: Run, edges: Sequence[Edge]) -> dict[str, Any]:
         p50, p99 = np.percentile(run.loop_ms, (50, 99)).tolist() if run.loop_ms else (None, None)
         result |= {"loop_updates": len(run.loop_ms), "loop_ms_p50": p50, "loop_ms_p99": p99}
     verdicts = backend.verdicts()
-    columns = verdicts.kinds.tolist(), verdicts.weights.tolist(), verdicts.accepted.tolist()
+    names = np.where(verdicts.accepted, "accepted", "rejected")
+    columns = (
+        x.tolist() for x in (names, verdicts.kinds, verdicts.weights, verdicts.probabilities)
+    )
     judged = {
-        edge: {"verdict": "accepted" if accepted else "rejected", "kind": kind, "weight": weight}
-        for edge, kind, weight, accepted in zip(backend.edges(), *columns, strict=True)
+        edge: dict(zip(_FIELDS, row, strict=True))
+        for edge, *row in zip(backend.edges(), *columns, strict=True)
     }
-    repeat = {"verdict": "repeat", "kind": None, "weight": 0.0}
+    repeat = dict(zip(_FIELDS, ("repeat", None, 0.0, None), strict=True))
     rows = [{"source": e.source, "target": e.target, **judged.pop(e, repeat)} for e in edges]
     return result | {
         "config": asdict(backend.config),

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from rotavg_ros.core.results import Trajectory
 
 KEYFRAMES = 1500
-_STEP_M = 1.5
+STEP_M = 1.5
 _BLOCK_M = (60.0, 130.0)
 _CORNER_M = 6.0
 
@@ -20,14 +20,14 @@ def town_drive(keyframes: int = KEYFRAMES, seed: int = 0) -> Trajectory:
     The town grows along the drive, so that a drive of any length revisits places throughout.
     """
     rng = np.random.default_rng(seed)
-    length = (keyframes + 1) * _STEP_M
+    length = (keyframes + 1) * STEP_M
     crossings = _route(math.ceil(length / _BLOCK_M[0]), rng)
     streets = np.cumsum(rng.uniform(*_BLOCK_M, (2, crossings.max() + 1)), axis=1)
     corners = streets[[0, 1], crossings]
     along = np.r_[0, np.cumsum(np.abs(np.diff(corners, axis=0)).sum(axis=1))]
-    distance = np.arange(keyframes + 1) * _STEP_M
+    distance = np.arange(keyframes + 1) * STEP_M
     x, z = (
-        gaussian_filter1d(np.interp(distance, along, axis), _CORNER_M / _STEP_M, mode="nearest")
+        gaussian_filter1d(np.interp(distance, along, axis), _CORNER_M / STEP_M, mode="nearest")
         for axis in corners.T
     )
     path = np.c_[x, 3 * np.sin(x / 90) * np.cos(z / 120), z]

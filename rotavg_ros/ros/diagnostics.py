@@ -27,6 +27,7 @@ def diagnostic_status(name: str, status: Status, health: Health) -> DiagnosticSt
         "last_warning": health.last_warning,
         "state_file_error": health.state_error,
         "drift_deg_per_m": " ".join(f"{rate:.3g}" for rate in status.drift_deg_per_m or ()),
+        "turn_scale": f"{status.turn_scale:.4g}" if status.turn_scale else "",
     }
     for percent in (50, 99):
         latency = f"{1e3 * np.percentile(latencies, percent):.1f}" if latencies else ""

@@ -5,6 +5,8 @@ from functools import cache
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from benchmarks import situations
+from benchmarks.situations import changed
 from rotavg_ros import Backend, Config, Edge, Trajectory
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.simulation import FrontEnd, simulate
@@ -45,14 +47,8 @@ def errors(backend, truth):
     return np.array([found.mean_deg, found.position_m])
 
 
-def changed(edge, **fields):
-    names = "source", "target", "quat_xyzw", "translation", "covariance", "stamp_ns"
-    return Edge(**{name: getattr(edge, name) for name in names} | fields)
-
-
 def turned(edge, degrees):
-    quat = Rotation.from_quat(edge.quat_xyzw) * Rotation.from_rotvec(np.radians(degrees))
-    return changed(edge, quat_xyzw=quat.as_quat())
+    return situations.turned(edge, np.radians(degrees))
 
 
 def reverse(edge):
@@ -60,6 +56,14 @@ def reverse(edge):
     shift = None if edge.translation is None else -inverse.apply(edge.translation)
     ends = {"source": edge.target, "target": edge.source}
     return changed(edge, quat_xyzw=inverse.as_quat(), translation=shift, **ends)
+
+
+def reverse_with_covariance(edge):
+    """The same error, seen from the other end."""
+    turn, adjoint = Rotation.from_quat(edge.quat_xyzw).as_matrix(), np.zeros((6, 6))
+    adjoint[:3, :3] = adjoint[3:, 3:] = turn
+    adjoint[:3, 3:] = np.cross(edge.translation, turn.T).T
+    return changed(reverse(edge), covariance=adjoint @ edge.covariance @ adjoint.T)
 
 
 def true_edge(truth, i, j):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import expm
 from scipy.sparse import identity
 from scipy.spatial.transform import Rotation
 
@@ -16,6 +17,7 @@ from rotavg_ros.core.algebra.factor import Factor
 from rotavg_ros.core.algebra.laplacian import Laplacian
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.algebra.twists import Twists
 from rotavg_ros.core.averaging.costs import irls_weights
 from rotavg_ros.core.online.growing import GrowingInverse
 
@@ -45,6 +47,23 @@ def test_rotations_agree_with_scipy(rng):
 def test_log_undoes_exp_from_zero_to_a_half_turn(angle):
     rotvec = angle * np.array([[0.6], [0], [-0.8]])
     assert np.allclose(so3.log(so3.exp(rotvec)), rotvec, rtol=1e-9, atol=0)
+
+
+@given(rngs)
+def test_a_twist_is_a_screw_motion(rng):
+    twists, twist = Twists(np.eye(6)), rng.normal(0, 0.6, (1, 6))
+    generator = np.zeros((4, 4))
+    generator[:3, :3], generator[:3, 3] = so3.skew(twist[:, :3].T)[0], twist[0, 3:]
+    moved, expected = twists.exp(twist), expm(generator)
+    assert np.allclose(np.c_[so3.matrices(moved.R)[0], moved.t], expected[:3], atol=1e-4)
+    assert np.allclose(twists.log(so3.log(moved.R), moved.t), twist, atol=1e-4)
+
+
+def test_few_and_many_rotations_multiply_alike():
+    rng = np.random.default_rng(0)
+    a, b, v = random_quats(rng, 500), random_quats(rng, 500), rng.normal(size=(3, 500))
+    for operation, x, y in (so3.multiply, a, b), (so3.rotate, a, v), (so3.cross, a[:3], v):
+        assert np.allclose(operation(x[:, :5], y[:, :5]), operation(x, y)[:, :5], rtol=1e-12)
 
 
 @pytest.mark.parametrize("iteration", [1, 2, 7])
@@ -100,7 +119,7 @@ def test_a_grown_inverse_equals_a_fresh_factor(rng):
         grown.add(x, x[:, j[loops]] - x[:, i[loops]], weights[loops])
     fresh = Laplacian(30, i, j)
     pulls = fresh.gather(rng.normal(size=(3, len(i))))
-    assert np.allclose(grown.solve(pulls), fresh.factor(weights)(pulls))
+    assert np.allclose(grown.solve(pulls.copy()), fresh.factor(weights)(pulls))
 
 
 def test_a_factor_dropped_in_another_thread_goes_back_to_its_own():

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from rotavg_ros import Backend, Config
+from rotavg_ros import Backend, Config, Edge
 from rotavg_ros.evaluation.runs import run_online
 
 from .drives import changed, drive, errors, solved, tracked, true_edge, turned
@@ -25,7 +25,7 @@ def test_a_backlog_is_taken_in_by_one_update():
     backend.add_edges(simulated.edges)
     backend.update()
     assert np.mean(backend.verdicts().accepted == ~simulated.false) > 0.995
-    assert (errors(backend, solved(simulated.edges, refine=False).trajectory()) < [0.1, 0.2]).all()
+    assert (errors(backend, solved(simulated.edges).trajectory()) < [0.1, 0.2]).all()
 
 
 def test_odometry_asks_for_no_solve_and_short_cycles_for_few():
@@ -72,14 +72,42 @@ def test_a_false_loop_that_came_first_is_overturned():
     simulated, truth = drive()
     first = int(simulated.loop.argmax())
     true = simulated.edges[first]
-    false = turned(true_edge(truth, true.source, true.target - 5), (0, 3, 0))
-    false = changed(false, translation=np.add(false.translation, (4, 0, 0)))
+    false = turned(true_edge(truth, true.source, true.target - 5), (0, 1, 0))
+    false = changed(false, translation=np.add(false.translation, (3, 0, 0)))
     backend = solved([*simulated.edges[:first], false])
     assert backend.verdicts().accepted[first]
     tracked(simulated.edges[first:], backend)
     assert backend.optimize_due
     backend.optimize()
     assert np.flatnonzero(~backend.verdicts().accepted).tolist() == [first]
+
+
+def test_fast_updates_alone_overturn_an_old_loop():
+    simulated, truth = drive(noise_deg=0.2)
+    first = int(simulated.loop.argmax())
+    true = simulated.edges[first]
+    step, loop = (np.diag(np.repeat([metres, np.radians(0.2)], 3) ** 2) for metres in (0.02, 0.1))
+    false = true_edge(truth, true.source, true.target - 5)
+    false = changed(false, translation=np.add(false.translation, (6, 0, 0)))
+    edges = [*simulated.edges[:first], false, *simulated.edges[first : first + 80]]
+    edges = [changed(e, covariance=loop if e.target - e.source > 1 else step) for e in edges]
+    backend = solved(edges[: first + 1])
+    assert backend.verdicts().accepted[first]
+    verdicts = tracked(edges[first + 1 :], backend).verdicts()
+    assert np.flatnonzero(~verdicts.accepted).tolist() == [first]
+
+
+def test_a_large_correction_waits_for_support():
+    simulated, _ = drive(noise_deg=0.3)
+    rows = np.flatnonzero(simulated.loop)
+    false = [Edge(k, k + 60, (0, 1, 0, 0), (0, 0, 0)) for k in range(0, 24, 6)]
+    backend = solved([*simulated.edges[: rows[0]], *false])
+    before = backend.newest().position
+    tracked(simulated.edges[rows[0] : rows[0] + 1], backend)
+    assert backend.verdicts().pending[-1] and backend.verdicts().probabilities[-1] > 0.5
+    assert backend.newest().position == pytest.approx(before) and not backend.update_due
+    status = tracked(simulated.edges[rows[0] + 1 : rows[10] + 1], backend).status()
+    assert (status.loops_accepted, status.edges_pending) == (11, 0)
 
 
 @pytest.mark.parametrize("false", [False, True])

@@ -6,10 +6,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from benchmarks.situations import situation
 from rotavg_ros import Config, Edge, Trajectory
 from rotavg_ros.evaluation.runs import dead_reckoning, run_online
 
-from .drives import EXACT, changed, drive, errors, reverse, solved, true_edge, turned, views
+from .drives import (
+    EXACT,
+    changed,
+    drive,
+    errors,
+    reverse,
+    reverse_with_covariance,
+    solved,
+    true_edge,
+    turned,
+    views,
+)
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 few = settings(max_examples=3)
@@ -44,11 +56,22 @@ def test_key_names_do_not_matter(noisy, rng):
 
 @few
 @given(rngs)
-def test_edge_order_hardly_matters(noisy, rng):
+def test_edge_order_does_not_matter(noisy, rng):
     edges, expected = noisy
     found = solved(edges[k] for k in rng.permutation(len(edges)))
     assert found.trajectory().keys == expected.keys
-    assert (errors(found, expected) < 0.03).all()
+    assert np.allclose(found.trajectory().positions, expected.positions, atol=1e-6)
+
+
+@few
+@given(rngs, st.sampled_from(["mostly_false", "near_edges", "skid_steer", "wrong_step"]))
+def test_order_direction_and_mode_do_not_matter_with_covariances(rng, name):
+    edges = situation(name, int(rng.integers(100)), covariances=True).sent
+    expected = solved(edges).trajectory().positions
+    turned_round = [reverse_with_covariance(e) if rng.random() < 0.5 else e for e in edges]
+    shuffled = solved(turned_round[k] for k in rng.permutation(len(edges)))
+    for backend in shuffled, run_online(turned_round).backend:
+        assert np.abs(backend.trajectory().positions - expected).max() < 1e-5 * np.ptp(expected)
 
 
 @few

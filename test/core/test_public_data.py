@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.graphs import PublicData
+from benchmarks.robustness import load_robot
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import run_online
 from rotavg_ros.formats.graphs import read_graph
@@ -37,8 +38,33 @@ def test_drives(data, name, limits):
 
 
 @pytest.mark.parametrize(
+    "name, final, live",
+    [
+        ("kitti_05_bow_start", 0.7, 0.7),
+        ("bovisa04_start", 2.9, 2.9),
+        ("kitti_05_bow", 2.55, 5),
+        ("kitti_07_bow", 1.75, 3.45),
+        ("kitti_08_bow", 14.9, 14.9),
+        ("bicocca", 1.1, 3),
+        ("euroc_derived", 0.14, np.inf),
+        ("mit", 1.5, np.inf),
+    ],
+)
+def test_other_robots(data_dir, name, final, live):
+    edges, truth = load_robot(data_dir, name)
+    run = run_online(edges)
+    assert errors(run.backend, truth)[1] <= final
+    assert evaluate(run.live, truth).position_m <= live
+
+
+def test_honest_covariances_keep_two_corridors_apart(data_dir):
+    edges = read_graph(data_dir / "formats" / "faults" / "corridors.g2o").edges
+    assert solved(edges).status().loops_rejected == 1
+
+
+@pytest.mark.parametrize(
     "name, mean, median",
-    [("ellis_island", 2.25, 0.48), ("lu_sphinx", 0.32, 0.28), ("piccadilly", 4.5, 0.26)],
+    [("ellis_island", 2.2, 0.48), ("lu_sphinx", 0.32, 0.28), ("piccadilly", 4.5, 0.26)],
 )
 def test_photos(data, name, mean, median):
     edges, truth = (data.piccadilly() if name == "piccadilly" else data.photos(name)).load()

@@ -1,5 +1,6 @@
 """The default method on view graphs, beside the paper's. Errors are degrees."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.graphs import PublicData
 from rotavg_ros import Edge
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.triangles import noise_level, sample_triangles
 from rotavg_ros.core.cycles.seats import reseat
 from rotavg_ros.core.cycles.views import view_triangles
@@ -21,9 +23,9 @@ def table(edges):
     """The camera count and the edges as the solvers see them."""
     ids, ends = np.unique([[e.source for e in edges], [e.target for e in edges]], return_inverse=1)
     i, j = ends.reshape(2, -1)
-    quats, no = np.array([e.quat_xyzw for e in edges]).T, np.zeros(len(i), bool)
-    zeros = np.zeros((3, len(i)))
-    return len(ids), Edges(i, j, quats, zeros, no, no, zeros[:2], no.astype(object)).between(i, j)
+    turns = Poses(np.array([e.quat_xyzw for e in edges]).T, np.zeros((3, len(i))))
+    table = replace(Edges.guessed(i, j, turns, np.zeros((2, 1))), metric=np.zeros(len(i), bool))
+    return len(ids), table.between(i, j)
 
 
 def is_view_graph(edges):

@@ -59,7 +59,7 @@ class Laplacian:
 
     def _matrix(self, weights: np.ndarray, diagonal: np.ndarray) -> csc_matrix:
         slots, indices, indptr = self._pattern
-        off = -weights * self.free[self.i]
+        off = -weights * (self.free[self.i] & self.free[self.j])
         data = np.bincount(slots, np.r_[off, off, diagonal], len(indices))
         return csc_matrix((data, indices, indptr), (self.count, self.count))
 

@@ -25,7 +25,7 @@ class Poses(NamedTuple):
         return Poses(self.R.take(index, axis=1), self.t.take(index, axis=1))
 
     def followed_by(self, other: "Poses") -> "Poses":
-        return Poses(np.hstack([self.R, other.R]), np.hstack([self.t, other.t]))
+        return Poses(np.concatenate([self.R, other.R], 1), np.concatenate([self.t, other.t], 1))
 
     def inverse(self) -> "Poses":
         inverse = so3.conjugate(self.R)

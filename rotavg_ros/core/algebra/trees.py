@@ -53,8 +53,12 @@ class Forest:
         return jumps
 
     @cached_property
+    def _is_chain(self) -> bool:
+        return bool((self.parent[1:] == np.arange(len(self.parent) - 1)).all())
+
+    @cached_property
     def depth(self) -> np.ndarray:
-        return self._from_root((self.edge >= 0).astype(np.intp))
+        return self.from_root((self.edge >= 0).astype(np.intp))
 
     def holds(self, edge_count: int) -> np.ndarray:
         """A mask of the edges in the forest."""
@@ -73,16 +77,25 @@ class Forest:
         return Poses(poses.R / np.sqrt(so3.squared_norm(poses.R)), poses.t)
 
     def accumulate(self, values: np.ndarray) -> np.ndarray:
-        """For each vertex, the sum of the edges' values (..., m) on the way from its root."""
-        return self._from_root(values.take(self.edge, axis=-1) * (self.edge >= 0))
+        """For each vertex, the sum of the edges' values on the way from its root."""
+        return self.from_root(values[self.edge] * (self.edge >= 0))
 
-    def _from_root(self, values: np.ndarray) -> np.ndarray:
+    def from_root(self, values: np.ndarray) -> np.ndarray:
+        """The same for one row per vertex, which is zero at the roots."""
+        if self._is_chain:
+            return np.cumsum(values, axis=0)
         for jump in self._jumps[:-1]:
-            values = values + values.take(jump, axis=-1)
+            values = values + values[jump]
         return values
+
+    def between(self, totals: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The sums along the paths a-b, given those `from_root`."""
+        return totals[a] + totals[b] - 2 * totals[self.common_ancestor(a, b)]
 
     def common_ancestor(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The lowest common ancestor of each pair of vertices in one tree."""
+        if self._is_chain:
+            return np.minimum(a, b)
         rise = self.depth[a] - self.depth[b]
         deep, high, rise = np.where(rise > 0, a, b), np.where(rise > 0, b, a), np.abs(rise)
         for level, jump in enumerate(self._jumps):
@@ -96,9 +109,13 @@ class Forest:
         """For each vertex, the total weight of the paths a-b that use the edge to its parent."""
         count = len(self.parent)
         ends = np.r_[a, b, self.common_ancestor(a, b)]
-        total = np.bincount(ends, np.r_[weights, weights, -2.0 * weights], count).astype(float)
+        return self.below(np.bincount(ends, np.r_[weights, weights, -2.0 * weights], count))
+
+    def below(self, values: np.ndarray) -> np.ndarray:
+        """For each vertex, the sum of its own value and its descendants'; zero at the roots."""
+        total = values.astype(float)
         for jump in self._jumps[:-1]:
-            total = total + np.bincount(jump, total, count)
+            total = total + np.bincount(jump, total, len(total))
         return total * (self.edge >= 0)
 
 

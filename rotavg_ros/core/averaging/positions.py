@@ -23,5 +23,10 @@ def place_positions(
         return Poses(world_R, np.zeros((3, laplacian.count)))
     weights = position_weights(edges, weights)
     steps = so3.rotate(world_R.take(edges.i, axis=1), edges.i_t_j)
-    world_t = laplacian.factor(weights)(laplacian.gather(weights * steps))
+    solve = laplacian.factor(weights)
+    world_t = solve(laplacian.gather(weights * steps))
+    # Weights far apart cost digits, which a second pass wins back.
+    world_t += solve(
+        laplacian.gather(weights * (steps + world_t[:, edges.i] - world_t[:, edges.j]))
+    )
     return Poses(world_R, np.ascontiguousarray(world_t))

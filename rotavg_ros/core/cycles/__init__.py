@@ -1,1 +1,1 @@
-"""Judge every edge by its cycles and average rotations on the rest: the default method."""
+"""Judge edges by the cycles that they close."""

@@ -10,9 +10,8 @@ from rotavg_ros.core.algebra.triangles import Triangles, edge_trust, noise_level
 from rotavg_ros.core.averaging.irls import Averaged, average_rotations
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.seats import odds_of_true, reseat
-from rotavg_ros.core.measurements.table import NEAR_GAP, Edges
-from rotavg_ros.core.model.noise import Noise
-from rotavg_ros.core.model.solution import Reviewed
+from rotavg_ros.core.cycles.solution import Solution
+from rotavg_ros.core.measurements.table import KINDS, NEAR_GAP, Edges
 
 _TRIANGLES = 8  # for each edge
 _CHAINED = 0.9  # In a drive, at least this share of keyframes is tied to one just before.
@@ -40,7 +39,7 @@ def view_triangles(count: int, edges: Edges, rng: np.random.Generator) -> Triang
     return triangles if 2 * tested > len(edges) or (tested and not chained) else None
 
 
-def review_views(count: int, edges: Edges, triangles: Triangles, config: Config) -> Reviewed:
+def review_views(count: int, edges: Edges, triangles: Triangles, config: Config) -> Solution:
     """Weigh by triangles and average from the most trusted tree; then reseat and sharpen."""
     level = noise_level(triangles)
     trust, novelty = edge_trust(triangles, len(edges), level), _novelty(count, edges)
@@ -66,7 +65,9 @@ def review_views(count: int, edges: Edges, triangles: Triangles, config: Config)
     kept = keep_connected(count, edges.i, edges.j, odds_of_true(squared, level) > 1, squared)
     variance = max(np.median(squared[kept]) / _MEDIAN_NORM**2, (level / 4) ** 2)
     poses = Poses(world_R, np.zeros((3, count)))
-    return Reviewed(poses, weights * kept, Noise(1.0, np.full((2, 3), variance)), iterations, edges)
+    chances = 1 - 1 / (1 + odds_of_true(squared, level))
+    sigmas = {KINDS[kind]: np.sqrt([variance, 0]) for kind in np.unique(edges.kinds[kept])}
+    return Solution(poses, weights * kept, chances, iterations, sigmas)
 
 
 def _novelty(count: int, edges: Edges) -> np.ndarray:

@@ -177,7 +177,7 @@ def _signature(edge: Edge, turned: bool) -> tuple[object, ...]:
 
 def _as_arrays(edges: list[Edge]) -> Edges:
     count = len(edges)
-    given, covariance = np.zeros((2, count)), np.full(count, None)
+    given, best_rotation, covariance = np.zeros((2, count)), np.zeros(count), np.full(count, None)
     distinct = {id(edge.covariance): edge.covariance for edge in edges}
     informative = {
         identity
@@ -193,6 +193,7 @@ def _as_arrays(edges: list[Edge]) -> Edges:
         diagonals = np.array([matrix.diagonal() for matrix in covariance[rows]])
         given[:, rows] = np.minimum(diagonals, 1e30).reshape(-1, 2, 3).mean(axis=2).T[::-1]
         given[given < 1e-40] = 0
+        best_rotation[rows] = diagonals[:, 3:].min(axis=1)
 
     def columns(values: list[tuple[float, ...]], size: int) -> np.ndarray:
         return np.fromiter(chain.from_iterable(values), float, count * size).reshape(-1, size).T
@@ -206,7 +207,9 @@ def _as_arrays(edges: list[Edge]) -> Edges:
         metric=np.array([edge.translation is not None for edge in edges], bool),
         flipped=np.zeros(count, bool),
         given=given,
+        best_rotation=best_rotation,
         covariance=covariance,
+        doubt=np.zeros((2, count)),
     )
 
 

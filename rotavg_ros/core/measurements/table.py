@@ -1,7 +1,9 @@
 """Edges as arrays, which is how the solvers see them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
@@ -28,7 +30,21 @@ class Edges:
     metric: np.ndarray  # False where rotation alone is measured
     flipped: np.ndarray  # True where the edge was sent as j -> i, so its covariance is in frame i
     given: np.ndarray  # (2, m): the sender's mean rotation and translation variance, or 0
+    best_rotation: np.ndarray  # the least of the sender's three rotation variances, or 0
     covariance: np.ndarray  # the sender's matrices or None, as objects
+    doubt: np.ndarray  # (2, m): the sigmas of a step that is a guess, or 0
+
+    @staticmethod
+    def guessed(i: np.ndarray, j: np.ndarray, motions: Poses, doubt: np.ndarray) -> "Edges":
+        """Edges that nobody sent."""
+        count, zeros = len(i), np.zeros((2, len(i)))
+        flags = np.ones(count, bool), np.zeros(count, bool)
+        return Edges(i, j, *motions, *flags, zeros, zeros[0], np.full(count, None), zeros + doubt)
+
+    @staticmethod
+    def joined(parts: Sequence["Edges"]) -> "Edges":
+        columns = zip(*(part.columns for part in parts), strict=True)
+        return Edges(*(np.concatenate(column, axis=-1) for column in columns))
 
     def __len__(self) -> int:
         return len(self.i)
@@ -37,12 +53,12 @@ class Edges:
         columns = self.columns
         if isinstance(rows, slice):
             return Edges(*(column[..., rows] for column in columns))
-        index = np.flatnonzero(rows) if rows.dtype == bool else rows
+        index = rows.nonzero()[0] if rows.dtype == bool else rows
         return Edges(*(column.take(index, axis=-1) for column in columns))
 
     @property
     def columns(self) -> list[np.ndarray]:
-        return [getattr(self, name) for name in self.__match_args__]
+        return list(_COLUMNS(self))
 
     @property
     def measured(self) -> Poses:
@@ -50,7 +66,7 @@ class Edges:
 
     @cached_property
     def kinds(self) -> np.ndarray:
-        return kinds_of(self.j - self.i)
+        return kinds_of(np.abs(self.j - self.i))
 
     def between(self, i: np.ndarray, j: np.ndarray) -> "Edges":
         """The same measurements between renumbered keyframes, turned round where i > j."""
@@ -68,7 +84,5 @@ class Edges:
         """The same for positions; zero where translation is not measured."""
         return (poses.take(self.i).apply(self.i_t_j) - poses.t.take(self.j, axis=1)) * self.metric
 
-    def squared_residuals(self, poses: Poses) -> np.ndarray:
-        """(2, m): rotation and translation, each as a mean square per axis."""
-        residuals = self.rotation_residuals(poses.R), self.translation_residuals(poses)
-        return np.array([so3.squared_norm(residual) for residual in residuals]) / 3
+
+_COLUMNS = attrgetter(*Edges.__match_args__)

@@ -1,69 +1,86 @@
-"""Systematic odometry drift: a constant turn per metre, about the sensor's own axes."""
+"""Systematic odometry error: a factor on every turn, and a turn per metre about three axes.
+
+Each is a hypothesis that must win on the score. The terms are in that order, four in all.
+"""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
+from rotavg_ros.core.algebra.twists import Twists, diagonals, transposed
+from rotavg_ros.core.measurements.table import LOOP, Edges
+from rotavg_ros.core.model import priors
 
-# On level ground, loops can hardly see drift in pitch. A prior keeps what they miss near zero.
-_PRIOR_SIGMA = np.radians(0.003)  # per metre
-# Chi-squared at the 5% level, for three unknowns. One revisit cannot tell
-# drift from an unlucky turn, so it must show far more.
-_SIGNIFICANT, _SIGNIFICANT_ALONE = 7.8, 25.0
-_SAME_REVISIT = 50  # keyframes between loops
-# Overlapping short edges share errors that their cycles cannot see, so a step is never taken to
-# be better than this.
-_BEST_STEP = np.radians(0.025)
+TERMS = 4
+NONE = np.zeros(TERMS)
+OFF = np.zeros((TERMS, TERMS))
+USUAL = np.diag([priors.TURN_SCALE, *[priors.DRIFT_RAD_PER_M] * 3])
+_CHOICES = np.array(list(product(range(3), repeat=TERMS)))
+_COSTS = priors.CALIBRATION_NATS * (
+    (_CHOICES[:, 0] > 0) + (_CHOICES[:, 1:] > 0).sum(axis=1) ** 0.5 + (_CHOICES == 2).sum(axis=1)
+)
 
 
-def corrected(edges: Edges, drift: np.ndarray | None) -> Edges:
-    """The edges with the drift taken out."""
-    if drift is None:
+def gross(step: float) -> np.ndarray:
+    """The widest hypothesis. A gyroscope's bias does not care how long a step is."""
+    drift = max(priors.GROSS_DRIFT_RAD_PER_STEP / step, priors.DRIFT_RAD_PER_M)
+    return np.diag([priors.GROSS_TURN_SCALE, *[drift] * 3])
+
+
+def effects(edges: Edges, twists: Twists) -> np.ndarray:
+    """What a unit of each term adds to each edge, in the edge's own axes, (m, size, 4)."""
+    turns = np.empty((len(edges), 3, TERMS))
+    turns[:, :, 0] = so3.log(edges.i_R_j).T
+    turns[:, :, 1:] = np.sqrt(so3.squared_norm(edges.i_t_j))[:, None, None] * np.eye(3)
+    return twists.basis[:3].T @ turns * (edges.doubt[0] == 0)[:, None, None]
+
+
+def unbiased(pull: np.ndarray, freedom: float) -> np.ndarray:
+    """Shrinking every turn shrinks its noise too, which is no evidence.
+
+    `freedom` is the number of degrees of freedom in which the cycles see the steps' turns.
+    """
+    return pull - freedom * np.eye(TERMS)[0]
+
+
+def choose(information: np.ndarray, pull: np.ndarray, step: float) -> tuple[np.ndarray, float]:
+    """The best hypothesis and its prior cost, given the terms' normal equations.
+
+    A hypothesis is a root of the terms' prior covariance. Drift is taken about the axes that the
+    loops see best and worst, so that a gross one about the first does not unleash the last.
+    """
+    axes = np.eye(TERMS)
+    axes[1:, 1:] = np.linalg.eigh(information[1:, 1:])[1]
+    roots = axes * np.choose(_CHOICES, [NONE, diagonals(USUAL), diagonals(gross(step))])[:, None]
+    lower = np.linalg.cholesky(transposed(roots) @ information @ roots + np.eye(TERMS))
+    whitened = np.linalg.solve(lower, (pull @ roots)[..., None])
+    gains = (whitened**2).sum(axis=(1, 2)) / 2 - np.log(diagonals(lower)).sum(axis=1)
+    # With turns scaled freely, any two places that face a round angle apart could be made to meet.
+    terms = roots @ np.linalg.solve(transposed(lower), whitened)
+    best = int(
+        np.argmax(
+            np.where(np.abs(terms[:, 0, 0]) > priors.MOST_TURN_SCALE, -np.inf, gains - _COSTS)
+        )
+    )
+    return roots[best], float(_COSTS[best])
+
+
+def with_usual_drift(spreads: np.ndarray, rad_per_m: float) -> np.ndarray:
+    """Real odometry always drifts a little, also where the loops cannot prove it.
+
+    `rad_per_m` is a step's noise over its length: a precise front-end drifts less.
+    """
+    usual = np.diag([1e-12, *[min(priors.DRIFT_RAD_PER_M, priors.DRIFT_PER_NOISE * rad_per_m)] * 3])
+    return np.linalg.cholesky(spreads @ spreads.T + usual**2)
+
+
+def corrected(edges: Edges, kinds: np.ndarray | int, terms: np.ndarray) -> Edges:
+    """The edges with the systematic error taken out."""
+    if not terms.any():
         return edges
-    turns = so3.exp(-drift[:, None] * _lengths(edges) * (edges.kinds != LOOP))
-    return replace(edges, i_R_j=so3.multiply(edges.i_R_j, turns))
-
-
-def _lengths(edges: Edges) -> np.ndarray:
-    return np.sqrt(so3.squared_norm(edges.i_t_j))
-
-
-def turn_per_drift(poses: Poses, edges: Edges) -> np.ndarray:
-    """The world-frame turn that a unit of drift adds on the step to each keyframe, (n, 3, 3)."""
-    lengths, steps = np.zeros(poses.size), edges.kinds == ODOMETRY
-    lengths[edges.j[steps]] = _lengths(edges)[steps]
-    return so3.matrices(poses.R) * lengths[:, None, None]
-
-
-def drift_columns(poses: Poses, edges: Edges) -> np.ndarray:
-    """Each edge's world-frame turn per unit of drift, (m, 3, 3).
-
-    A near edge gets the sum of the steps that it spans, so only loops bear on the estimate.
-    """
-    gathered = np.cumsum(turn_per_drift(poses, edges), axis=0)
-    return (gathered[edges.j] - gathered[edges.i]) * (edges.kinds != LOOP)[:, None, None]
-
-
-def estimate_drift(
-    effects: np.ndarray, residuals: np.ndarray, edges: Edges, rotation_variances: np.ndarray
-) -> np.ndarray:
-    """The drift in rad/m, or zeros where it is not significant.
-
-    `effects` (k, 3) and `residuals` (k,) are whitened, with the poses already eliminated.
-    """
-    short, gaps = edges.kinds != LOOP, edges.j - edges.i
-    step_information = (gaps**2 / rotation_variances)[short].sum() / edges.j.max()
-    caution = max(1.0, _BEST_STEP**2 * step_information)
-    information, pull = effects.T @ effects / caution, effects.T @ residuals / caution
-    strength, axes = np.linalg.eigh(information)
-    along, prior = axes.T @ pull, np.full(3, _PRIOR_SIGMA**2)
-    # Along axes that the loops see well, a drift far beyond the prior is taken at its word.
-    seen = strength * prior > 0.5
-    prior[seen] = np.maximum(prior[seen], (along[seen] / strength[seen] / 4) ** 2)
-    drift = axes @ (along / (strength + 1 / prior))
-    ends = np.sort(edges.j[~short])
-    several = len(ends) and (np.diff(ends).max(initial=0) > _SAME_REVISIT)
-    return drift if drift @ pull > (_SIGNIFICANT if several else _SIGNIFICANT_ALONE) else 0 * drift
+    turns = terms[0] * so3.log(edges.i_R_j)
+    turns += terms[1:, None] * np.sqrt(so3.squared_norm(edges.i_t_j))
+    turns *= (kinds != LOOP) & (edges.doubt[0] == 0)
+    return replace(edges, i_R_j=so3.multiply(edges.i_R_j, so3.exp(-turns)))

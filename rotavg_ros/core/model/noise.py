@@ -1,103 +1,126 @@
-"""How far an edge, or a path of edges, may be off before it counts as wrong.
+"""The noise levels: their prior, and the best ones given what the cycles show."""
 
-Variances come as (2, ...) arrays: rotation in rad^2 and translation in m^2, each per axis.
-"""
-
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
+from rotavg_ros.core.measurements.table import KINDS, LOOP, ODOMETRY
+from rotavg_ros.core.model import priors
+from rotavg_ros.core.model.shapes import FIXED, Shapes
 
-# A good front-end, by kind of edge. Tests are never tighter than this; the data can widen them.
-_SIGMA_DEG = np.array([0.05, 0.08, 0.2])
-_SIGMA_PER_STEP = np.array([0.03, 0.05, 0.12])
-_SIGMA_AT_LEAST_M = np.array([0.002, 0.003, 0.04])
-# Between these path lengths, in edges, drift grows with the length and not with its root.
-_SYSTEMATIC_AFTER, _SYSTEMATIC_UP_TO = 300, 2100
-_CHI3_MEDIAN = 0.79  # of a mean square over three axes
+_NEVER = -1e9
+_ENOUGH = 20  # steps, to tell how rough they are
+_GRID = np.arange(-40, 61) / 10  # the natural logarithms of the levels that are tried
+
+
+class Evidence(NamedTuple):
+    """By level: the squared errors that were `found`, and those that the level `expected`."""
+
+    found: np.ndarray
+    expected: np.ndarray
+
+    @staticmethod
+    def summed(level: np.ndarray, found: np.ndarray, expected: np.ndarray) -> "Evidence":
+        sums = (np.bincount(level.ravel(), x.ravel(), FIXED + 1) for x in (found, expected))
+        return Evidence(*sums)
+
+    def plus(self, other: "Evidence") -> "Evidence":
+        return Evidence(self.found + other.found, self.expected + other.expected)
+
+
+Learn = Callable[[np.ndarray, Evidence], np.ndarray]
+NO_EVIDENCE = Evidence(np.zeros(FIXED + 1), np.zeros(FIXED + 1))
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """Noise levels: `usual` and `scale` are (2, kinds); `drift` scales what long paths may add."""
+class NoisePrior:
+    """For each kind of edge, a log density over its rotation and translation levels.
 
-    step: float
-    usual: np.ndarray
-    scale: np.ndarray = field(default_factory=lambda: np.ones((2, 3)))
-    drift: float = 1.0
-    least_scale: float = 0.0
+    Levels are passed around as `sigmas`, which `Shapes.level` indexes.
+    """
+
+    tables: np.ndarray
 
     @staticmethod
-    def prior(edges: Edges) -> "Noise":
-        """The levels before any cycle has been seen."""
-        lengths = np.sqrt(so3.squared_norm(edges.i_t_j))[edges.metric & (edges.kinds == ODOMETRY)]
-        step = float(np.percentile(lengths, 60)) if len(lengths) else 1.0
-        metres = np.maximum(_SIGMA_PER_STEP * step, _SIGMA_AT_LEAST_M)
-        return Noise(step, np.array([np.radians(_SIGMA_DEG), metres]) ** 2)
+    def of(stated: np.ndarray, roughness: np.ndarray, step: float) -> "NoisePrior":
+        """The sender is honest, or roughly right, or the noise is a usual robot's."""
+        excess = np.maximum(_GRID - np.log(np.maximum(roughness, priors.SMOOTHEST))[:, None], 0)
+        bound = np.where(excess > np.log(priors.ROUGH_LIMIT), _NEVER, 0)
+        bound = np.add.outer(*(bound - (excess / priors.ROUGH_SPREAD) ** 2 / 2))
+        loose, tables = np.full(2, priors.LOOSE_SPREAD), []
+        for kind, claims in enumerate(stated.T):
+            centre = np.log(np.where(claims > 0, claims, 1)).clip(_GRID[0], _GRID[-1])
+            honest = _bell(centre, np.where(claims > 0, priors.HONEST_SPREAD, loose))
+            others = np.logaddexp(_bell(centre, loose), _bell(np.zeros(2), loose))
+            if kind == ODOMETRY:  # A sender may know of drift that roughness does not show.
+                others, honest = others + bound, honest + np.maximum(bound, -priors.ROUGH_NATS)
+            elif kind == LOOP:  # Sloppy enough, any two look-alikes would agree.
+                most = np.maximum(priors.SLOPPIEST_LOOP, priors.SLOPPIEST_CLAIM * claims)
+                most[1] = max(most[1], priors.SLOPPIEST_LOOP_M / step / priors.USUAL_STEPS[LOOP])
+                others += np.add.outer(*np.where(np.log(most)[:, None] < _GRID, _NEVER, 0))
+            tables.append(np.logaddexp(honest, others) if claims.any() else others)
+        return NoisePrior(np.array(tables))
 
-    def usual_variances(self, edges: Edges) -> np.ndarray:
-        return self.usual.take(edges.kinds, axis=1)
+    def given_short_cycles(self, sigmas: np.ndarray, evidence: Evidence) -> "NoisePrior":
+        """Errors that neighbours share cancel in a short cycle, so it mostly bounds noise below."""
+        fit = _fit(sigmas, evidence)
+        fit -= fit.max(axis=1, keepdims=True)
+        above = _GRID - _GRID[fit.argmax(axis=1), None]
+        spreads = np.tile(priors.SHARED_ERROR_SPREADS, 2)[:, None]
+        shared = -priors.SHARED_ERROR_NATS - (above / spreads) ** 2 / 2
+        return self._times(np.where(above > 0, np.maximum(fit, shared), fit))
 
-    def stated_variances(self, edges: Edges) -> np.ndarray:
-        """What the sender says, unless that is more confident than a good front-end can be."""
-        usual = self.usual_variances(edges)
-        return np.minimum(np.maximum(edges.given, usual), 1e8 * usual)
+    def _times(self, fit: np.ndarray) -> "NoisePrior":
+        rotation, translation = fit.reshape(2, len(KINDS), -1)
+        return NoisePrior(self.tables + rotation[:, :, None] + translation[:, None, :])
 
-    def variances(self, edges: Edges) -> np.ndarray:
-        scaled = self.stated_variances(edges) * self.scale.take(edges.kinds, axis=1)
-        return np.maximum(scaled, self.usual_variances(edges))
+    def log_density(self, sigmas: np.ndarray) -> float:
+        cells = np.abs(np.log(sigmas[:FIXED, None]) - _GRID).argmin(axis=1).reshape(2, -1)
+        return float(self.tables[np.arange(len(KINDS)), cells[0], cells[1]].sum())
 
-    def rescaled(self, kinds: list[int], scale: np.ndarray) -> "Noise":
-        scales = self.scale.copy()
-        scales[:, kinds] = np.maximum(scale, self.least_scale)[:, None]
-        return replace(self, scale=scales)
+    def peak(self) -> np.ndarray:
+        cells = np.divmod(self.tables.reshape(len(KINDS), -1).argmax(axis=1), len(_GRID))
+        return np.append(np.exp(_GRID[np.concatenate(cells)]), 1)
 
-    def widened(self, factor: float) -> "Noise":
-        """A worse front-end: odometry rotation by `factor`, the rest by its root.
+    def between(self, least: np.ndarray, most: np.ndarray) -> Learn:
+        """`best`, within bounds by part and kind."""
+        return lambda *facts: np.append(by_part(self.best(*facts)).clip(least, most), 1)
 
-        Its own covariances are taken at their word, however good its short cycles look.
-        """
-        usual = self.usual * factor
-        usual[0] = np.maximum(usual[0], self.usual[0, ODOMETRY] * factor**2)
-        return replace(self, usual=usual, least_scale=1.0)
-
-    def is_credible(self, variances: np.ndarray) -> bool:
-        """False for a "noise level" that only a crowd of wrong edges would give."""
-        rotation, translation = np.sqrt(np.median(variances, axis=1))
-        return bool(rotation < np.radians(25) and translation < max(self.step, 0.5))
-
-    def allowance(self, path_rotation_variance: np.ndarray, step_variance: float) -> np.ndarray:
-        """The factor on a path's random-walk variance that covers systematic drift too."""
-        steps = np.minimum(path_rotation_variance / step_variance, _SYSTEMATIC_UP_TO)
-        return self.drift * (1 + steps / _SYSTEMATIC_AFTER)
-
-    def step_variance(self, edges: Edges) -> float:
-        """The rotation variance of a typical odometry edge."""
-        variances = self.variances(edges)[0, edges.kinds == ODOMETRY]
-        return float(np.median(variances)) if len(variances) else float(self.usual[0, LOOP])
-
-
-def reach(gate: float, size: np.ndarray | int) -> np.ndarray:
-    """How many standard deviations of drift a revisit with this many loops may claim."""
-    return gate * np.minimum(0.6 + 0.35 * np.log(size), 1.3)
+    def best(self, sigmas: np.ndarray, evidence: Evidence) -> np.ndarray:
+        """One step of restricted maximum likelihood from `sigmas`, with this prior."""
+        return self._times(_fit(sigmas, evidence)).peak()
 
 
-def lowest_mode(ratios: np.ndarray) -> np.ndarray:
-    """The scale of the smallest errors that form a group, from (2, k) squares over variances.
+def by_part(sigmas: np.ndarray) -> np.ndarray:
+    return sigmas[:FIXED].reshape(2, len(KINDS))
 
-    A median would describe the false edges once they are the majority. This starts among the
-    smallest errors and widens for as long as the errors that it takes in ask for it. Zeros stand
-    for translations that were not measured.
-    """
-    scale = np.ones(2)
-    inside = ratios[0] <= np.sort(ratios[0])[min(len(ratios[0]) // 20 + 2, len(ratios[0]) - 1)]
-    for _ in range(20):
-        for row in range(2):
-            sample = ratios[row, inside & (ratios[row] > 0)]
-            scale[row] = np.median(sample) / _CHI3_MEDIAN if len(sample) else scale[row]
-        inside, before = (ratios <= 9 * scale[:, None] + 1e-12).all(axis=0), inside
-        if (inside == before).all() or not inside.any():
-            break
-    return np.maximum(scale, 1e-12)
+
+def _fit(sigmas: np.ndarray, evidence: Evidence) -> np.ndarray:
+    squares = np.outer(evidence.found * sigmas**2, np.exp(-2 * _GRID))
+    return -(np.outer(evidence.expected, _GRID) + squares / 2)[:FIXED]
+
+
+def _bell(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Cut off above, since a map folds up under enough noise, and then every loop agrees."""
+    off = (_GRID - centre[:, None]) / spread[:, None]
+    return np.add.outer(
+        *(np.where(off > priors.MOST_SPREADS, _NEVER, off**2 / -2) - np.log(spread[:, None]))
+    )
+
+
+def roughness(steps: Shapes) -> np.ndarray:
+    """By part, the level that the fourth differences of consecutive steps would have as noise."""
+    edges, twists = steps.edges, steps.sender.twists
+    if len(steps) < _ENOUGH:
+        return np.full(2, np.inf)
+    motions = np.r_[so3.log(edges.i_R_j), edges.i_t_j].T @ twists.basis
+    found = np.diff(motions, 4, axis=0) ** 2 @ twists.parts
+    own = (steps.root**2).sum(axis=2) @ twists.parts
+    ratios = found / (sliding_window_view(own, 5, axis=0) @ np.array([1, 4, 6, 4, 1]) ** 2 + 1e-300)
+    # The mean of the lower nine tenths, among steps that move: the rest are corners and glitches.
+    moving = np.sort(ratios[steps.say[2:-2] >= np.mean(steps.say) / 2], axis=0)
+    return np.sqrt(moving[: len(moving) * 9 // 10 + 1].sum(axis=0) / (0.7 * len(moving) + 1e-9))

@@ -1,6 +1,7 @@
 """A factored Laplacian that takes new keyframes and edges without being factored again."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from rotavg_ros.core.algebra.laplacian import Laplacian
 
@@ -15,7 +16,7 @@ class GrowingInverse:
 
     def __init__(self, laplacian: Laplacian, weights: np.ndarray) -> None:
         self._solve, self._base = laplacian.factor(weights), laplacian.count
-        self._free = laplacian.free
+        self._roots = np.flatnonzero(~laplacian.free)
         self._resistance = np.empty(0)
         self._terms = np.empty((CAPACITY, self._base + self._base // 4 + 64))
         self.count, self.rank = self._base, 0
@@ -29,27 +30,32 @@ class GrowingInverse:
         terms[:, self.count : end] = terms[:, self.count - 1, None]
         self._resistance, self.count = np.concatenate([self._resistance, 1 / weights]), end
 
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        base, x = self._base, np.empty_like(b)
-        flow = np.cumsum(b[:, : base - 1 : -1], axis=1)[:, ::-1]
-        head = b[:, :base].copy()
-        head[:, -1:] += flow[:, :1].sum(axis=1, keepdims=True)
-        x[:, :base] = self._solve(head * self._free)
-        x[:, base:] = x[:, base - 1, None] + np.cumsum(flow * self._resistance, axis=1)
-        if self.rank:
-            terms = self._terms[: self.rank, : self.count]
-            x -= (b @ terms.T) @ terms
-        return x
+    def solve(self, b: np.ndarray, seen: np.ndarray | None = None) -> np.ndarray:
+        """For pulls `b`, which it overwrites. `seen` is their product with the rank-one terms."""
+        base, terms = self._base, self._terms[: self.rank, : self.count]
+        seen = b @ terms.T if seen is None else seen
+        flow = b[:, : base - 1 : -1].cumsum(axis=1)[:, ::-1]
+        if self.count > base:
+            b[:, base - 1] += flow[:, 0]
+        b[:, self._roots] = 0
+        b[:, :base] = self._solve(b[:, :base])
+        b[:, base:] = b[:, base - 1, None] + (flow * self._resistance).cumsum(axis=1)
+        b -= seen @ terms
+        return b
 
     def potentials(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """One row per edge: the solution for a unit pull across it."""
-        b, rows = np.zeros((len(i), self.count)), np.arange(len(i))
+        b, rows, terms = (
+            np.zeros((len(i), self.count)),
+            np.arange(len(i)),
+            self._terms[: self.rank].T,
+        )
         b[rows, i], b[rows, j] = -1, 1
-        return self.solve(b)
+        return self.solve(b, terms[j] - terms[i])
 
     def add(self, potentials: np.ndarray, coupling: np.ndarray, weights: np.ndarray) -> None:
         """Take in edges, given their potentials and those potentials across the same edges."""
-        lower = np.linalg.cholesky(coupling + np.diag(1 / weights))
+        lower = lapack.dpotrf(coupling + np.diag(1 / weights), lower=1)[0]
         end = self.rank + len(weights)
-        self._terms[self.rank : end, : self.count] = np.linalg.inv(lower) @ potentials
+        self._terms[self.rank : end, : self.count] = lapack.dtrtri(lower, lower=1)[0] @ potentials
         self.rank = end

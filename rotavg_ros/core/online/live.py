@@ -8,6 +8,7 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.graph import Graph
+from rotavg_ros.core.measurements.table import Edges
 
 # x y z w, then x y z. On single poses, plain floats are ten times faster than arrays.
 Row = tuple[float, ...]
@@ -15,10 +16,10 @@ _ORIGIN: Row = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
 
 class LivePoses:
-    def __init__(self, solved: Poses, drift: np.ndarray | None) -> None:
+    def __init__(self, solved: Poses, terms: np.ndarray) -> None:
         self.solved, self.tail = solved, list[Row]()
         self._known = solved.size
-        self._drift = None if drift is None else drift.tolist()
+        self._terms = terms.tolist() if terms.any() else None
 
     def __getitem__(self, index: int) -> Row:
         if index >= self._known:
@@ -46,10 +47,26 @@ class LivePoses:
         if not forward:
             x, y, z, w, a, b, c = step
             step = _compose((-x, -y, -z, w, 0.0, 0.0, 0.0), (*_ORIGIN[:4], -a, -b, -c))
-        if self._drift is not None:
-            half = -math.hypot(*step[4:]) / 2
-            step = _compose(step, (*(half * rate for rate in self._drift), *_ORIGIN[3:]))
+        if self._terms is not None:
+            # The calibration's correction, to first order in the small angle that it is.
+            scale, *drift = self._terms
+            sine, length = math.hypot(*step[:3]), math.hypot(*step[4:])
+            scale *= math.copysign(2 * math.atan2(sine, abs(step[3])), step[3]) / (sine or 1)
+            turn = (
+                -(scale * axis + rate * length) / 2 for axis, rate in zip(step, drift, strict=False)
+            )
+            step = _compose(step, (*turn, *_ORIGIN[3:]))
         return step
+
+
+def reckoned(known: Poses, steps: Edges) -> Poses:
+    """The keyframes after the `known` ones, each placed by its step from an earlier one."""
+    live = LivePoses(known, np.zeros(0))
+    for parent, step in zip(
+        steps.i.tolist(), np.concatenate(steps.measured).T.tolist(), strict=True
+    ):
+        live.tail.append(_compose(live[parent], step))
+    return live.tail_poses(known.size + len(steps))
 
 
 def _compose(a: Row, b: Row) -> Row:

@@ -8,9 +8,8 @@ from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.averaging.irls import LIGHTEST, average_rotations
 from rotavg_ros.core.averaging.positions import place_positions
 from rotavg_ros.core.config import Config
+from rotavg_ros.core.cycles.solution import Solution
 from rotavg_ros.core.measurements.table import ODOMETRY, Edges
-from rotavg_ros.core.model.noise import Noise
-from rotavg_ros.core.model.solution import Reviewed
 from rotavg_ros.core.paper.filters import cycle_weights, ransac_weights
 
 _LOOP_TRUST = 0.5
@@ -26,7 +25,7 @@ def solve_as_in_paper(
     start: np.ndarray | None,
     config: Config,
     rng: np.random.Generator,
-) -> Reviewed:
+) -> Solution:
     """Solve from the orientations `start`, or else from the most trusted spanning tree."""
     trust = np.where((edges.kinds == ODOMETRY) & (not unordered), 1.0, _LOOP_TRUST)
     weights, epsilon = np.ones(len(edges)), np.radians(config.epsilon_deg)
@@ -58,7 +57,7 @@ def solve_as_in_paper(
     # Whatever hangs off the cycles follows by composition.
     world_R, used = forest.compose(i_R_j).R, edges[weights > 0]
     poses = place_positions(Laplacian(count, used.i, used.j), used, world_R, weights[weights > 0])
-    return Reviewed(poses, weights, Noise.prior(edges), iterations, edges)
+    return Solution(poses, weights, weights, iterations)
 
 
 def _average(

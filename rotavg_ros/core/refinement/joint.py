@@ -1,4 +1,4 @@
-"""The least-squares problem over whole poses. Unknowns and residuals put rotation first."""
+"""The least-squares problem over whole poses and the calibration terms."""
 
 import numpy as np
 from scipy.sparse import bsr_matrix, csc_matrix
@@ -7,127 +7,134 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.factor import Factor
 from rotavg_ros.core.algebra.laplacian import Laplacian, compress
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.measurements.table import Edges
+from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.algebra.twists import times, transposed
+from rotavg_ros.core.measurements.table import LOOP
+from rotavg_ros.core.model import calibration
+from rotavg_ros.core.model.shapes import Shapes
 
-_ROTATION_FIRST = [3, 4, 5, 0, 1, 2]
-_RANGE = 1e4  # How far a variance may lie from its peers' median, either way.
-_UNMEASURED = 1e-4  # Scales a translation that was not measured; it only holds loose keyframes.
+_DAMPING = 2e-15  # a few roundings, which keeps the factor definite
+_LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
 
 
 class JointProblem:
-    """Edges with their covariances' shapes. Without any translation, the unknowns are rotations."""
+    """Edges whose first ones are the steps of `forest`. Keyframe 0 stays where it is.
 
-    def __init__(self, count: int, edges: Edges, usual: np.ndarray) -> None:
-        self.edges, self.size = edges, 6 if edges.metric.any() else 3
-        laplacian = Laplacian(count, edges.i, edges.j)
-        self.place, self.free = laplacian.elimination_places(), laplacian.free
-        ones, columns = np.ones(len(edges)), np.arange(len(edges) + 1)
-        self.ends = [
-            csc_matrix((ones, self.place[end], columns), (count, len(edges)))
-            for end in (edges.i, edges.j)
-        ]
-        self._stated = np.flatnonzero(edges.given.any(axis=0))
-        self.shape = usual.copy()
-        for row, given in zip(self.shape, edges.given, strict=True):
-            if given.any():
-                median = np.median(given[given > 0])
-                row[given > 0] = np.clip(given[given > 0], median / _RANGE, median * _RANGE)
-        self._correlation = self._whiten_correlations()
-        self._at_i = edges.flipped & edges.given.any(axis=0)
+    Unless the calibration holds `everywhere`, it is kept to the steps that lie in a cycle.
+    """
 
-    def _whiten_correlations(self) -> np.ndarray:
-        """Inverse Cholesky factors of the given covariances, each block scaled to unit size."""
-        edges, size = self.edges[self._stated], self.size
-        if not len(edges):
-            return np.empty((0, size, size))
-        matrices = np.array(edges.covariance.tolist())[:, _ROTATION_FIRST][:, :, _ROTATION_FIRST]
-        sigmas = np.sqrt(np.repeat(edges.given.T, 3, axis=1))
-        unit = np.divide(1, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0)
-        matrices = np.minimum(matrices, 1e30) * unit[:, :, None] * unit[:, None, :]
-        matrices += np.eye(6) * np.where(sigmas > 0, 1 / _RANGE, 1)[:, None, :]
-        return np.linalg.inv(np.linalg.cholesky(matrices[:, :size, :size]))
+    def __init__(self, forest: Forest, shapes: Shapes, everywhere: bool = True) -> None:
+        self.forest, self.shapes, count = forest, shapes, len(forest.parent)
+        self.place = Laplacian(count, shapes.edges.i, shapes.edges.j).elimination_places()
+        i, j = self.place[shapes.edges.i], self.place[shapes.edges.j]
+        slots, *self.pattern = compress(count, i, j)
+        self.diagonal = slots[-count:]
+        self.at_ends = _summing(i, count), _summing(j, count)
+        self.at_pairs = [_summing(s, len(self.pattern[0])) for s in np.split(slots[:-count], 2)]
+        self.whitening = np.linalg.inv(shapes.root)
+        self._effects = calibration.effects(shapes.edges[: count - 1], shapes.sender.twists)
+        if not everywhere:
+            loops = shapes.edges[shapes.kinds == LOOP]
+            self._effects[forest.crossings(loops.i, loops.j, np.ones(len(loops)))[1:] < 0.5] = 0
 
-    def residuals(self, poses: Poses) -> np.ndarray:
-        """World-frame residuals at each edge's j, (m, size)."""
-        rotation = self.edges.rotation_residuals(poses.R)
-        return np.r_[rotation, self.edges.translation_residuals(poses)][: self.size].T
+    def effects(self, poses: Poses, axes: np.ndarray) -> np.ndarray:
+        """What a unit of each calibration term adds to each edge, in the edge's axes.
 
-    def linearize(self, poses: Poses, scale: np.ndarray, factor: Factor | None) -> "System":
-        """The system at `poses`, given the inverse sigmas of the edges, (2, m)."""
-        edges, size, stated = self.edges, self.size, self._stated
-        whitening = np.tile(np.eye(size), (len(edges), 1, 1))
-        lever = so3.skew((poses.t[:, edges.j] - poses.t[:, edges.i]) * edges.metric)
-        if len(stated):
-            # A covariance belongs to the edge's target as sent: its axes, and its position.
-            anchor = np.where(self._at_i, edges.i, edges.j)[stated]
-            body_R_world = so3.matrices(so3.conjugate(poses.R[:, anchor]))
-            local = np.zeros_like(self._correlation)
-            local[:, :3, :3] = local[:, -3:, -3:] = body_R_world
-            if size == 6:
-                local[:, 3:, :3] = body_R_world @ lever[stated] * self._at_i[stated, None, None]
-            whitening[stated] = self._correlation @ local
-        scale = np.array([scale[0], scale[1] * np.where(edges.metric, 1, _UNMEASURED)])
-        whitening *= np.repeat(scale.T, 3, axis=1)[:, :size, None]
-        at_i = -whitening * self.free[edges.i, None, None]
-        if size == 6:
-            at_i[:, :, :3] -= at_i[:, :, 3:] @ lever
-        return System(self, at_i, whitening, factor)
+        A near edge gets the sum of the steps that it spans, so only loops bear on the terms.
+        """
+        edges, twists, steps = self.shapes.edges, self.shapes.sender.twists, poses.size - 1
+        own = np.zeros((len(edges), twists.size, calibration.TERMS))
+        own[:steps] = self._effects
+        near = steps + np.flatnonzero(self.shapes.kinds[steps:] != LOOP)
+        if len(near):
+            outward = np.where(edges.j[:steps] == np.arange(1, poses.size), 1, -1)[:, None, None]
+            added = (
+                twists.shift(-poses.t[:, edges.j[:steps]]) @ axes[:steps] @ own[:steps] * outward
+            )
+            sums = self.forest.from_root(np.concatenate([0 * added[:1], added]))
+            back = transposed(axes[near]) @ twists.shift(poses.t[:, edges.j[near]])
+            own[near] = back @ (sums[edges.j[near]] - sums[edges.i[near]])
+        return own
 
-    def moved(self, poses: Poses, change: np.ndarray) -> Poses:
-        shifted = poses.t + change[:, 3:].T if self.size == 6 else poses.t
-        return Poses(so3.multiply(so3.exp(change[:, :3].T), poses.R), shifted)
+
+def _summing(slots: np.ndarray, count: int) -> csc_matrix:
+    return csc_matrix((np.ones(len(slots)), slots, np.arange(len(slots) + 1)), (count, len(slots)))
 
 
 class System:
-    """One linearisation: each edge's whitened Jacobians at its two ends, and a factor.
-
-    The factor may be that of an earlier linearisation.
-    """
+    """One linearisation, factored. Residuals are whitened, (m, size, k) for k problems at once."""
 
     def __init__(
-        self, problem: JointProblem, at_i: np.ndarray, at_j: np.ndarray, factor: Factor | None
+        self, problem: JointProblem, poses: Poses, sigmas: np.ndarray, weights: np.ndarray
     ) -> None:
-        self._problem, self._at_i, self._at_j = problem, at_i, at_j
-        self.factor = Factor(self._normal(), "NATURAL", problem.size) if factor is None else factor
+        self.problem, self.poses, shapes = problem, poses, problem.shapes
+        edges, twists = shapes.edges, shapes.sender.twists
+        residual, axes = shapes.linearize(poses)
+        scale = np.sqrt(weights)[:, None] / sigmas[shapes.level]
+        whitening = problem.whitening * scale[:, :, None]
+        self.at_j = whitening @ transposed(axes)
+        self._at_i = -self.at_j @ twists.shift(poses.t[:, edges.j] - poses.t[:, edges.i])
+        self._jacobians = self._at_i * (edges.i > 0)[:, None, None], self.at_j
+        if not edges.j.all():
+            self._jacobians = self._jacobians[0], self.at_j * (edges.j > 0)[:, None, None]
+        self._factor = Factor(self._normal(), "NATURAL", twists.size)
+        # Solving for the calibration's columns too eliminates the poses: a Schur complement.
+        sides = np.concatenate([residual[:, :, None], problem.effects(poses, axes)], axis=2)
+        self._changes, self._left = self._solve(whitening @ sides)
+        flat = self._left.reshape(-1, 1 + calibration.TERMS)
+        self.information, self.pull = flat[:, 1:].T @ flat[:, 1:], flat[:, 1:].T @ flat[:, 0]
 
     def _normal(self) -> csc_matrix:
-        problem, at_i, at_j = self._problem, self._at_i, self._at_j
-        count, size = len(problem.place), problem.size
-        i, j = problem.place[problem.edges.i], problem.place[problem.edges.j]
-        diagonal = self._gather(at_i, at_j)
-        diagonal[problem.place[~problem.free]] = np.eye(size)
-        coupling = at_i.transpose(0, 2, 1) @ at_j
-        slots, indices, indptr = compress(count, i, j)
-        data = np.zeros((len(indices), size, size))
-        for places, blocks in zip(
-            np.split(slots[:-count], 2), (coupling, coupling.transpose(0, 2, 1)), strict=True
-        ):
-            unique, first = np.unique(places, return_index=True)
-            data[unique] += blocks[first]
-            # Only edges on a pair that is taken already need the slow, unbuffered sum.
-            np.add.at(data, np.delete(places, first), np.delete(blocks, first, axis=0))
-        data[slots[-count:]] = diagonal
-        del coupling, diagonal, blocks
-        matrix = bsr_matrix((data, indices, indptr), (count * size,) * 2).tocsr()
-        matrix.eliminate_zeros()
-        return matrix.T
+        problem, (at_i, at_j) = self.problem, self._jacobians
+        count, size = len(problem.place), at_i.shape[1]
+        coupling = transposed(at_i) @ at_j
+        data = problem.at_pairs[0] @ coupling.reshape(len(coupling), -1)
+        data += problem.at_pairs[1] @ transposed(coupling).reshape(len(coupling), -1)
+        data = data.reshape(-1, size, size)
+        data[problem.diagonal] = self._gather(at_i, at_j) * (1 + _DAMPING * np.eye(size))
+        data[problem.diagonal[problem.place[0]]] = np.eye(size)
+        return bsr_matrix((data, *problem.pattern), (count * size,) * 2).tocsr().T
 
     def _gather(self, for_i: np.ndarray, for_j: np.ndarray) -> np.ndarray:
         """The transposed Jacobian times (m, size, k) arrays, by place in the elimination order."""
-        total = sum(
-            ends @ (jacobian.transpose(0, 2, 1) @ values).reshape(len(values), -1)
-            for ends, jacobian, values in zip(
-                self._problem.ends, (self._at_i, self._at_j), (for_i, for_j), strict=True
-            )
-        )
+        ends = zip(self.problem.at_ends, self._jacobians, (for_i, for_j), strict=True)
+        total = sum(at @ (transposed(by) @ x).reshape(len(x), -1) for at, by, x in ends)
         return np.reshape(total, (-1, *for_i.shape[1:]))
 
-    def whiten(self, residuals: np.ndarray) -> np.ndarray:
-        return self._at_j @ residuals
+    def _solve(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The change of each pose, and the residuals that are left."""
+        edges, pulls = self.problem.shapes.edges, self._gather(whitened, whitened)
+        x = self._factor.solve(pulls.reshape(-1, pulls.shape[2])).reshape(pulls.shape)
+        x = x[self.problem.place]
+        return x, whitened - self._at_i @ x[edges.i] - self.at_j @ x[edges.j]
 
-    def solve(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For (m, size, k) residuals: the change of each pose, and the residuals that are left."""
-        edges, pulls = self._problem.edges, self._gather(whitened, whitened)
-        x = self.factor.solve(pulls.reshape(-1, pulls.shape[2])).reshape(pulls.shape)
-        x = x[self._problem.place]
-        return x, whitened - self._at_i @ x[edges.i] - self._at_j @ x[edges.j]
+    def _terms(self, spreads: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        inner = spreads.T @ self.information @ spreads + np.eye(calibration.TERMS)
+        return spreads @ np.linalg.solve(inner, pulls)
+
+    def terms(self, spreads: np.ndarray) -> np.ndarray:
+        """The calibration terms under a hypothesis."""
+        return self._terms(spreads, self.pull @ spreads)
+
+    def left(self, terms: np.ndarray) -> np.ndarray:
+        """The residuals that a step leaves."""
+        return self._left @ np.r_[1, -terms]
+
+    def step(self, terms: np.ndarray) -> tuple[Poses, float]:
+        """The new poses, and the largest turn."""
+        twists, change = self.problem.shapes.sender.twists, times(self._changes, np.r_[1, -terms])
+        turn = float(np.sqrt(change**2 @ twists.parts[:, 0]).max())
+        move = twists.exp(change * _LONGEST_TURN / max(turn, _LONGEST_TURN))
+        poses = Poses(so3.multiply(move.R, self.poses.R), self.poses.t + move.t)
+        return poses, turn
+
+    def simulate(self, spreads: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pass noise through the same solve: how far it moves the poses, and what it leaves."""
+        rng, effects = np.random.default_rng(seed), self._left[:, :, 1:]
+        noise = 2.0 * rng.integers(0, 2, (*self.at_j.shape[:2], count), np.int8) - 1
+        changes, left = self._solve(noise)
+        if spreads.any():
+            pulls = spreads.T @ np.tensordot(effects, left, ([0, 1], [0, 1]))
+            terms = self._terms(spreads, pulls + rng.normal(size=pulls.shape))
+            changes, left = changes - self._changes[:, :, 1:] @ terms, left - effects @ terms
+        return changes, left

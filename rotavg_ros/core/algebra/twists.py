@@ -1,0 +1,77 @@
+"""Small rigid motions, rotation first, in the directions in which a graph can move at all.
+
+A twist is taken about a point. Arrays of twists and of matrices hold one row per item.
+"""
+
+import numpy as np
+
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
+
+_FLAT = 1e-6  # Out of its plane by less than this, relatively, a motion is planar.
+
+
+class Twists:
+    """The span of `basis`, (6, size): all motions, a plane's, or the rotations of either."""
+
+    def __init__(self, basis: np.ndarray) -> None:
+        self.basis, self.size = basis, basis.shape[1]
+        self.part = basis[3:].any(axis=0).astype(np.intp)  # 0 for rotation, 1 for translation
+        self.parts = np.eye(2)[self.part]
+        self.identity = np.eye(self.size)
+        shifts, turns = np.zeros((3, 6, 6)), np.zeros((9, 6, 6))
+        shifts[:, 3:, :3] = -so3.skew(np.eye(3))
+        turns[:, :3, :3] = turns[:, 3:, 3:] = np.eye(9).reshape(9, 3, 3)
+        self._shifts = (basis.T @ shifts @ basis).reshape(3, -1)
+        self._turns = (basis.T @ turns @ basis).reshape(9, -1)
+
+    @staticmethod
+    def spanning(motions: Poses, metric: bool) -> "Twists":
+        """The smallest space that holds `motions`. Exact zeros are no evidence of low noise."""
+        axes = np.linalg.eigh(motions.R[:3] @ motions.R[:3].T)[1]
+        normal, plane = axes[:, 2:], axes[:, :2]
+        flat = np.block([[normal, np.zeros((3, 2))], [np.zeros((3, 1)), plane]])
+        planar = Twists(flat if metric else flat[:, :1])
+        return planar if planar.holds(motions) else Twists(np.eye(6)[:, : 6 if metric else 3])
+
+    def holds(self, motions: Poses) -> bool:
+        if self.size == 6:
+            return True
+        values = np.r_[motions.R[:3], motions.t / (np.abs(motions.t).max(initial=0) or 1)]
+        outside = values - self.basis @ (self.basis.T @ values)
+        return bool(np.abs(outside).max(initial=0) < _FLAT)
+
+    def shift(self, by: np.ndarray) -> np.ndarray:
+        """Matrices that take a twist about a point to the same twist about that point + `by`."""
+        return (by.T @ self._shifts).reshape(-1, self.size, self.size) + self.identity
+
+    def turn(self, a_R_b: np.ndarray) -> np.ndarray:
+        """Matrices that take a twist from the axes b to the axes a."""
+        return (so3.matrices(a_R_b).reshape(-1, 9) @ self._turns).reshape(-1, self.size, self.size)
+
+    def log(self, turns: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """Twists that turn by the rotation vectors `turns`, and move their point by `shifts`."""
+        half = np.sqrt(so3.squared_norm(turns)) / 2 + 1e-4
+        once = so3.cross(turns, shifts)
+        twice = so3.cross(turns, once) * ((1 - half / np.tan(half)) / (4 * half**2))
+        return np.concatenate([turns, shifts - once / 2 + twice]).T @ self.basis
+
+    def exp(self, twists: np.ndarray) -> Poses:
+        """The inverse of `log`."""
+        turns, slides = np.split(self.basis @ twists.T, 2)
+        angle = np.sqrt(so3.squared_norm(turns)) + 1e-4
+        once = so3.cross(turns, slides)
+        twice = so3.cross(turns, once) * ((angle - np.sin(angle)) / angle**3)
+        return Poses(so3.exp(turns), slides + once * ((1 - np.cos(angle)) / angle**2) + twice)
+
+
+def transposed(matrices: np.ndarray) -> np.ndarray:
+    return matrices.swapaxes(-1, -2)
+
+
+def diagonals(matrices: np.ndarray) -> np.ndarray:
+    return matrices.diagonal(axis1=-2, axis2=-1)
+
+
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]

@@ -1,0 +1,43 @@
+"""Once the verdicts stand: calibrate on the long cycles, then refine with every accepted edge."""
+
+import numpy as np
+
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.cycles.drive import Drive
+from rotavg_ros.core.cycles.short import ShortCycles
+from rotavg_ros.core.measurements.table import LOOP, NEAR, ODOMETRY
+from rotavg_ros.core.model import calibration, priors
+from rotavg_ros.core.model.noise import by_part
+from rotavg_ros.core.refinement.gauss_newton import Estimate, refine
+from rotavg_ros.core.refinement.joint import JointProblem
+
+_FINAL_TURN = 1e-3  # rad
+
+
+def finish(
+    drive: Drive, short: ShortCycles, used: np.ndarray, start: Estimate, config: Config
+) -> tuple[Estimate, np.ndarray]:
+    """Neighbouring edges share errors, so what is systematic is learned from distant loops."""
+    spaced = JointProblem(drive.forest, drive.shapes[_spaced(drive, used)])
+    long = refine(spaced, start, short.prior.best, config.seed, calibrate=config.calibrate).estimate
+    # One revisit cannot tell the calibration's terms apart, so they do not reach beyond it.
+    several = config.calibrate and len(spaced.shapes) - len(drive.steps) > calibration.TERMS
+    shapes, spreads, terms = drive.shapes[used], calibration.OFF, long.terms * several
+    if several:
+        noise = long.sigmas[ODOMETRY] * priors.USUAL_RAD[ODOMETRY] / shapes.sender.step
+        spreads = calibration.with_usual_drift(long.spreads, noise)
+    # Short cycles blame the steps for sloppy loops, and beside near edges they flatter them.
+    steps = by_part(long.sigmas)[:, [ODOMETRY]]
+    learn = drive.prior.between(steps * [NEAR in shapes.kinds, 0, 0], steps * [1, np.inf, np.inf])
+    problem = JointProblem(drive.forest, shapes, everywhere=bool(terms.any()))
+    start = start._replace(spreads=spreads, terms=long.terms)
+    estimate, weights, *_ = refine(problem, start, learn, config.seed, tolerance=_FINAL_TURN)
+    return estimate._replace(spreads=long.spreads, terms=terms), weights
+
+
+def _spaced(drive: Drive, used: np.ndarray) -> np.ndarray:
+    """The steps, and of the loops among `used` only one for each stretch of the way."""
+    edges, steps = drive.shapes.edges, len(drive.steps)
+    loops = used[steps:][drive.shapes.kinds[used[steps:]] == LOOP]
+    cells = np.c_[edges.i[loops], edges.j[loops]] // priors.REVISIT_KEYFRAMES
+    return np.r_[used[:steps], loops[np.sort(np.unique(cells, axis=0, return_index=True)[1])]]

@@ -1,0 +1,67 @@
+"""Judge every edge of a drive, whatever was decided before."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.cycles.drive import Drive, tree_costs
+from rotavg_ros.core.cycles.faults import mended
+from rotavg_ros.core.cycles.search import Search
+from rotavg_ros.core.cycles.settle import Settled, settle
+from rotavg_ros.core.cycles.short import Revisits, ShortCycles, close_short_cycles, outvoted
+from rotavg_ros.core.cycles.solution import Solution
+from rotavg_ros.core.measurements.table import KINDS, Edges
+from rotavg_ros.core.model import priors
+from rotavg_ros.core.model.sender import Sender
+from rotavg_ros.core.model.shapes import as_sent_where_needed
+
+
+class Review(NamedTuple):
+    drive: Drive
+    short: ShortCycles
+    revisits: Revisits
+    settled: Settled
+
+    def solution(self, count: int) -> Solution:
+        """For the `count` edges that were reviewed."""
+        drive, _, revisits, settled = self
+        shapes, estimate = drive.shapes, settled.estimate
+        chances = np.where(shapes.edges.doubt[0] > 0, 0.0, 1.0)
+        weights = chances.copy()
+        weights[revisits.rows], chances[revisits.rows] = 0, expit(settled.odds[revisits.group])
+        weights[settled.used] = settled.weights * (chances[settled.used] > 0)
+        used, sigmas = shapes[settled.used[drive.rows[settled.used] >= 0]], {}
+        for kind in np.unique(used.edges.kinds) if settled.accepted.any() else ():
+            sigmas[KINDS[kind]] = used[used.edges.kinds == kind].typical_sigmas(estimate.sigmas)
+        sent = np.argsort(drive.rows)[-count:]
+        return Solution(
+            estimate.poses, weights[sent], chances[sent], settled.iterations, sigmas, estimate.terms
+        )
+
+
+def review_drive(
+    count: int, edges: Edges, config: Config, rng: np.random.Generator, cautious: bool
+) -> Review:
+    """Short cycles first, then revisits against each other, then everything together."""
+    sender, bias = Sender.of(edges), -priors.CAUTION_NATS * cautious
+    edges = as_sent_where_needed(edges, sender)
+    cost = tree_costs(count, edges, sender, rng)
+    drive = Drive.of(count, edges, sender, cost)
+    short, revisits = close_short_cycles(drive)
+    if (change := outvoted(drive, short, revisits, len(edges))).any():
+        drive = Drive.of(count, edges, sender, cost + change)
+        short, revisits = close_short_cycles(drive)
+    best = Search(drive, short, revisits, config, bias).best()
+    if repair := mended(drive, short, revisits):
+        other = Search(repair[0], short, revisits, config, bias).best()
+        if other.score + repair[1] > best.score:
+            drive, best = repair[0], other
+    accepted = best.accepted | (short.near_odds(drive, revisits, config.gate) + bias > 0)
+    return Review(
+        drive,
+        short,
+        revisits,
+        settle(drive, short, revisits, accepted, best.estimate, config, bias),
+    )

@@ -1,0 +1,172 @@
+"""Search for the verdicts, noise levels and calibration with the best score, in cycle space."""
+
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.cycles.contest import Contest, diagonal_blocks, inverse_root, joint_covariance
+from rotavg_ros.core.cycles.drive import Drive
+from rotavg_ros.core.cycles.errors import STEP_LEVELS, Cycles
+from rotavg_ros.core.cycles.paths import Paths
+from rotavg_ros.core.cycles.pool import Pool
+from rotavg_ros.core.cycles.short import Revisits, ShortCycles
+from rotavg_ros.core.model import calibration, priors, score
+from rotavg_ros.core.model.shapes import FIXED
+from rotavg_ros.core.refinement.gauss_newton import Estimate
+
+# Times the short cycles' odometry noise, and whether the calibration is open.
+_STARTS = (1.0, False), (1.0, True), (3.0, False), (10.0, False), (1 / 3, False)
+_RETRIES = 2  # with a loser put first, and with a winner left out
+_LINKS = 100  # runs of steps that the odometry is cut into
+_LINEAR, _CONVERGED = 0.1, 0.01  # rad
+_BARRED = -1e9
+_SCORE = attrgetter("score")
+
+
+class Hypothesis(NamedTuple):
+    score: float
+    accepted: np.ndarray  # revisits
+    estimate: Estimate
+
+
+class Search:
+    def __init__(
+        self, drive: Drive, short: ShortCycles, revisits: Revisits, config: Config, bias: float
+    ) -> None:
+        self._drive, self._prior, self._count = drive, short.prior, len(revisits.size)
+        self._calibrate, self._gate, self._bias = (
+            config.refine and config.calibrate,
+            config.gate,
+            bias,
+        )
+        sender, steps, odometry = drive.shapes.sender, drive.steps, drive.odometry
+        on_steps = np.isin(np.arange(len(short.sigmas)), STEP_LEVELS[:2])
+        self._starts = [
+            (short.sigmas * factor**on_steps, calibration.gross(sender.step) * calibrated)
+            for factor, calibrated in _STARTS
+            if self._calibrate or not calibrated
+        ]
+        self._pool = Pool(drive, short, revisits, self._starts, config.gate)
+        # The runs of steps between the pool's ends are short enough to bend as one.
+        edges, loose = self._pool.shapes.edges, steps.edges[(steps.level == FIXED).any(axis=1)]
+        kept = np.arange(odometry.poses.size) % (1 + odometry.poses.size // _LINKS) == 0
+        kept[np.r_[edges.i, edges.j, loose.i, loose.j]] = True
+        forest, self._links, self._number = odometry.contracted(sender.twists, kept)
+        anchors = odometry.poses.take(np.unique(self._number, return_index=True)[1])
+        self._odometry = Paths.along(forest, self._links, anchors)
+        edges = replace(edges, i=self._number[edges.i], j=self._number[edges.j])
+        self._shapes = replace(self._pool.shapes, edges=edges)
+
+    def best(self) -> Hypothesis:
+        """From a few noise levels, then with a few verdicts forced. "None is true" competes too."""
+        pool, sigmas, anchors = self._pool, self._prior.peak(), self._odometry.poses
+        odometry = Estimate(anchors, sigmas, calibration.OFF, calibration.NONE)
+        best = Hypothesis(
+            self._prior.log_density(sigmas), np.zeros(len(pool.groups), bool), odometry
+        )
+        if len(pool.groups):
+            best = max(best, *map(self._climb, range(len(self._starts))), key=_SCORE)
+            losers = ~best.accepted & (pool.hopes.max(axis=0) > -priors.CAUTION_NATS)
+            for loser in np.flatnonzero(losers)[:_RETRIES]:
+                best = max(
+                    best, self._climb(int(pool.hopes[:, loser].argmax()), first=loser), key=_SCORE
+                )
+            # One false revisit may have raised the noise that it then hides in.
+            if best.estimate.terms.any() or (best.estimate.sigmas > 1.5 * sigmas).any():
+                winners = np.flatnonzero(best.accepted)
+                for winner in winners[np.argsort(pool.evidence[winners])[:_RETRIES]]:
+                    best = max(best, self._climb(0, barred=winner), key=_SCORE)
+        accepted = np.isin(np.arange(self._count), pool.groups[best.accepted])
+        poses = (best.estimate.poses @ anchors.inverse()).take(
+            self._number
+        ) @ self._drive.odometry.poses
+        return Hypothesis(best.score, accepted, best.estimate._replace(poses=poses))
+
+    def _climb(self, start: int, first: int = -1, barred: int = -1) -> Hypothesis:
+        """Add revisits, linearise again after a large correction, learn, and go on until still."""
+        pool, paths, (sigmas, spreads) = self._pool, self._odometry, self._starts[start]
+        every = np.arange(len(pool.groups))
+        before = np.where(every == barred, _BARRED, pool.before[start] + self._bias)
+        accepted, held, drops = every == first, every == first, np.zeros(len(every))
+        cost, terms, turn, still = 0.0, calibration.NONE, np.inf, False
+
+        def odds(rows: np.ndarray | slice, error: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+            densities = score.densities(error, covariance, self._shapes[rows], sigmas, self._gate)
+            # A look-alike is no less likely to close under this hypothesis than as measured.
+            false = np.maximum(pool.crowd.if_false(densities), pool.if_false[rows])
+            return pool.crowd.if_true(densities) - false + before[rows]
+
+        for _ in range(len(every) + 20):
+            cycles = paths.cycles(self._shapes, accepted)
+            steps = paths.shared(cycles, np.eye(len(STEP_LEVELS)))
+            if still and accepted.any():
+                sigmas, spreads, cost = self._learn(cycles, steps, accepted, sigmas)
+            shared = np.tensordot(sigmas[STEP_LEVELS] ** 2, steps, 1)
+            covariance = joint_covariance(cycles, shared, sigmas, spreads)
+            contest, verdicts = Contest(covariance, cycles.error, odds), accepted
+            if turn <= _LINEAR or not accepted.any():
+                verdicts = contest.climb(accepted, self._far(cycles, paths.poses), held)
+                held = held & False
+            changed = (verdicts != accepted).any()
+            if not changed and ((still and turn < _CONVERGED) or not accepted.any()):
+                break
+            # What the linear model keeps taking in and the exact one throwing out, stays out.
+            drops += accepted & ~verdicts
+            accepted, before[drops > 1], still = verdicts, _BARRED, not changed
+            inside, pull = np.repeat(accepted, cycles.error.shape[1]), np.zeros_like(cycles.error)
+            pull.flat[inside] = np.linalg.solve(
+                covariance[inside][:, inside], cycles.error.flat[inside]
+            )
+            terms = spreads @ spreads.T @ np.einsum("mak,ma->k", cycles.effects, pull)
+            poses, turn = paths.corrected(self._links, cycles, pull, sigmas, terms)
+            paths = Paths.along(paths.forest, self._links, poses)
+        total = (
+            contest.score(accepted)
+            + pool.recount(accepted, start)
+            + self._prior.log_density(sigmas)
+            - cost
+        )
+        return Hypothesis(total, accepted, Estimate(paths.poses, sigmas, spreads, terms))
+
+    def _far(self, cycles: Cycles, poses: Poses) -> np.ndarray:
+        """Which cycles would bend the map so far that the others must be linearised again."""
+        shapes = cycles.shapes
+        turn, shift = np.sqrt(shapes.linearize(poses).residual ** 2 @ shapes.sender.twists.parts).T
+        return np.maximum(turn, shift / (shapes.sender.step * shapes.reach)) > _LINEAR
+
+    def _learn(
+        self, cycles: Cycles, steps: np.ndarray, accepted: np.ndarray, sigmas: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The best levels and calibration hypothesis for the accepted cycles, and its cost."""
+        inside = np.repeat(accepted, cycles.error.shape[1])
+        cycles, steps = cycles[accepted], steps[:, inside][:, :, inside]
+        (count, size), spreads, cost = cycles.error.shape, calibration.OFF, 0.0
+        effects, error = cycles.effects.reshape(count * size, -1), cycles.error.ravel()
+        for _ in range(6):
+            shared = np.tensordot(sigmas[STEP_LEVELS] ** 2, steps, 1)
+            root = inverse_root(joint_covariance(cycles, shared, sigmas, calibration.OFF))
+            inverse = root.T @ root
+            if self._calibrate:
+                seen = inverse @ effects
+                freedom = sigmas[STEP_LEVELS[0]] ** 2 * np.vdot(steps[0], inverse)
+                spreads, cost = calibration.choose(
+                    effects.T @ seen,
+                    calibration.unbiased(error @ seen, freedom),
+                    cycles.shapes.sender.step,
+                )
+                seen = seen @ spreads
+                inner = np.eye(calibration.TERMS) + (effects @ spreads).T @ seen
+                inverse -= seen @ np.linalg.solve(inner, seen.T)
+            pull = inverse @ error
+            blocks = diagonal_blocks(inverse, size)
+            of_steps = steps @ pull @ pull, np.tensordot(steps, inverse, 2)
+            evidence = cycles.evidence_with(sigmas, pull.reshape(count, size), blocks, *of_steps)
+            before = sigmas
+            sigmas = self._prior.best(sigmas, evidence)
+            if (sigmas == before).all():
+                break
+        return sigmas, spreads, cost
