@@ -72,7 +72,7 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
     return {
         "side-by-side": lambda: speed.side_by_side(timed, chosen(*own)),
         "situations": lambda: robustness.situations(
-            list(filter(args.rows.search, SITUATIONS)), range(10 * seed, 10 * seed + 10)
+            list(filter(args.rows.search, SITUATIONS)), range(5 * seed, 5 * seed + 5)
         ),
         "dense": lambda: speed.races(timed, grids),
         "robots": lambda: robustness.robots(

@@ -62,7 +62,7 @@ def settle(
         error, samples, covariance = _left_out(drive, revisits, accepted, refined, config.seed)
         odds, crowds = _odds(drive, revisits, error, covariance, estimate.sigmas, config.gate)
         odds += bias
-        gains = np.where(accepted, -odds - 2 * _MARGIN_NATS, odds) * (flips < 2 + accepted)
+        gains = np.where(accepted, -odds - _MARGIN_NATS, odds) * (flips < 2 + accepted)
         chosen = _independent(gains, accepted, samples)
         if not (chosen.any() and rounds_left):
             break

@@ -56,7 +56,16 @@ def close_short_cycles(drive: Drive) -> tuple[ShortCycles, Revisits]:
     a, b = _neighbours(shapes, rows[shapes.kinds[rows] == LOOP])
     pairs = drive.odometry.pairs(shapes[a], shapes[b])
     near = _thinned(rows[(shapes.kinds[rows] != LOOP) & (shapes.say[rows] >= 1)])
-    short = _learn(drive, drive.odometry.cycles(shapes[near]), pairs)
+    # Loops that are neighbours by chance are seldom the closest ones, so learn from those.
+    apart = sum(np.abs(end[a] - end[b]) for end in (shapes.edges.i, shapes.edges.j))
+    close = apart <= (np.percentile(apart, 25) if len(a) > _SAMPLE / 3 else np.inf)
+    close = _thinned(np.flatnonzero(close & (pairs.shapes.say >= 1)))
+    short = _learn(
+        drive,
+        drive.odometry.cycles(shapes[near]),
+        pairs[close],
+        len(np.unique(shapes.edges.j[b])) / (len(a) + 1),
+    )
     odds = agreement(pairs, short.sigmas, short.crowd)
     return short, _gather(drive, rows, a, b, odds)
 
@@ -118,11 +127,12 @@ def agreement(pairs: Cycles, sigmas: np.ndarray, crowd: score.Crowd) -> np.ndarr
     return np.where(pairs.shapes.measured[:, 0], odds, -np.inf)
 
 
-def _learn(drive: Drive, near: Cycles, pairs: Cycles) -> ShortCycles:
-    """The levels under which the most of them close tightly, however many do not."""
-    sorts = [near, pairs[_thinned(np.flatnonzero(pairs.shapes.say >= 1))]]
-    # Cycles that share edges must not count as independent.
-    shares = [1.0, min(1.0, len(np.unique(pairs.shapes.edges.j)) / (len(pairs) + 1))]
+def _learn(drive: Drive, near: Cycles, pairs: Cycles, share: float) -> ShortCycles:
+    """The levels under which the most of them close tightly, however many do not.
+
+    Pairs have loops in common, so each counts only by its `share`.
+    """
+    sorts, shares = (near, pairs), (1.0, share)
     starts = [drive.prior.peak(), *(np.append(np.full(FIXED, start), 1) for start in _STARTS)]
 
     def fitted(learned: np.ndarray) -> tuple[float, np.ndarray, Evidence, score.Crowd]:
