@@ -68,7 +68,7 @@ class Backend:
         """Whether `optimize` is worth its time now: much is new, or edges contest the solution."""
         tracker = self._solved.tracker
         due = self._schedule.optimize_due(self._solved.dissent) or bool(
-            tracker and tracker.outgrown
+            tracker and tracker.outgrown(len(self._graph.keys))
         )
         return due and not self.settled
 

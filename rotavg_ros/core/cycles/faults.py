@@ -37,6 +37,7 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
     i, j, support = leaders.edges.i, leaders.edges.j, revisits.support
     odds = score.Crowd().odds(drive.odometry.cycles(leaders).densities(short.sigmas), support)
     crossed = forest.crossings(i, j, np.ones(len(i)))[1:] > 0.5
+    crossed &= ~_vouched(drive, revisits)
     failing = support * ((odds < 0) & (leaders.kinds == LOOP) & leaders.measured.all(axis=1))
     suspects = _suspects(
         drive, crossed, revisits.leader[failing.argmax()] if failing.any() else None
@@ -72,6 +73,14 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
         return None
     edges = _guessed(drive.shapes.edges, [suspects[k] for k in best])
     return drive.with_edges(edges), promise(best)[1] - promise(frozenset())[1]
+
+
+def _vouched(drive: Drive, revisits: Revisits) -> np.ndarray:
+    """The steps along either side of a revisit: its short cycles close through them."""
+    order = np.argsort(revisits.group, kind="stable")
+    edges, same = drive.shapes.edges[revisits.rows[order]], np.diff(revisits.group[order]) == 0
+    a, b = (np.r_[edges.i[part][same], edges.j[part][same]] for part in (np.s_[:-1], np.s_[1:]))
+    return drive.forest.crossings(a, b, np.ones(len(a)))[1:] > 0.5
 
 
 def _suspects(drive: Drive, crossed: np.ndarray, failing: int | None) -> list[_Suspect]:

@@ -24,8 +24,7 @@ def finish(
     several = config.calibrate and len(spaced.shapes) - len(drive.steps) > calibration.TERMS
     shapes, spreads, terms = drive.shapes[used], calibration.OFF, long.terms * several
     if several:
-        noise = long.sigmas[ODOMETRY] * priors.USUAL_RAD[ODOMETRY] / shapes.sender.step
-        spreads = calibration.with_usual_drift(long.spreads, noise)
+        spreads = calibration.with_usual_drift(long.spreads, long.sigmas, shapes.sender.step)
     # Short cycles blame the steps for sloppy loops, and beside near edges they flatter them.
     steps = by_part(long.sigmas)[:, [ODOMETRY]]
     learn = drive.prior.between(steps * [NEAR in shapes.kinds, 0, 0], steps * [1, np.inf, np.inf])

@@ -10,7 +10,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.twists import Twists, diagonals, transposed
-from rotavg_ros.core.measurements.table import LOOP, Edges
+from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
 
 TERMS = 4
@@ -67,11 +67,12 @@ def choose(information: np.ndarray, pull: np.ndarray, step: float) -> tuple[np.n
     return roots[best], float(_COSTS[best])
 
 
-def with_usual_drift(spreads: np.ndarray, rad_per_m: float) -> np.ndarray:
+def with_usual_drift(spreads: np.ndarray, sigmas: np.ndarray, step: float) -> np.ndarray:
     """Real odometry always drifts a little, also where the loops cannot prove it.
 
-    `rad_per_m` is a step's noise over its length: a precise front-end drifts less.
+    A front-end whose noise levels `sigmas` are low drifts less.
     """
+    rad_per_m = sigmas[ODOMETRY] * priors.USUAL_RAD[ODOMETRY] / step
     usual = np.diag([1e-12, *[min(priors.DRIFT_RAD_PER_M, priors.DRIFT_PER_NOISE * rad_per_m)] * 3])
     return np.linalg.cholesky(spreads @ spreads.T + usual**2)
 

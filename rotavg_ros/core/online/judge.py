@@ -19,6 +19,7 @@ from rotavg_ros.core.cycles.review import Review
 from rotavg_ros.core.cycles.short import agreement, within_a_revisit
 from rotavg_ros.core.measurements.table import LOOP
 from rotavg_ros.core.model import priors, score
+from rotavg_ros.core.model.calibration import with_usual_drift
 from rotavg_ros.core.model.shapes import Shapes
 
 _RECENT, _PARTNERS = 256, 2  # a new loop is paired with so many of so many loops before it
@@ -42,7 +43,9 @@ class Judge:
     def __init__(self, review: Review, rows: np.ndarray) -> None:
         """`rows` has each of the review's edges' place in the order of arrival."""
         drive, short, revisits, settled = review
-        self._sigmas, self._spreads = settled.estimate.sigmas, settled.estimate.spreads
+        _, self._sigmas, spreads, _ = settled.estimate
+        # The next loop may be the one that proves a drift.
+        self._spreads = with_usual_drift(spreads, self._sigmas, drive.shapes.sender.step)
         self._pairs, self._crowd = short.crowd, settled.crowds[1]
         loops = drive.shapes.kinds[revisits.rows] == LOOP
         edges, groups = drive.shapes.edges[revisits.rows[loops]], revisits.group[loops]

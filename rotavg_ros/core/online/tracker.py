@@ -12,10 +12,11 @@ from rotavg_ros.core.cycles.review import Review
 from rotavg_ros.core.cycles.short import tells_nothing
 from rotavg_ros.core.cycles.solution import Solution
 from rotavg_ros.core.measurements.table import KINDS, LOOP, ODOMETRY, Edges
+from rotavg_ros.core.model import priors
 from rotavg_ros.core.model.calibration import corrected
 from rotavg_ros.core.model.shapes import Shapes, as_sent_where_needed
 from rotavg_ros.core.online.averager import Averager
-from rotavg_ros.core.online.judge import Judge
+from rotavg_ros.core.online.judge import Judge, Revisit
 from rotavg_ros.core.online.live import reckoned
 from rotavg_ros.core.online.road import Road
 
@@ -35,6 +36,7 @@ class Tracker:
         drive, _, revisits, settled = review
         self.now, self._sigmas, self._near = solution, settled.estimate.sigmas, settled.crowds[0]
         self.dissent: list[int] = []  # the longest run of edges that agree and are not accepted
+        self._likely: dict[Revisit, int] = {}  # pending, each with the keyframe of its last loop
         self._place = np.argsort(order) if (np.diff(order) < 0).any() else None
         self._road, self._judge = Road(drive), Judge(review, rows[drive.rows])
         self._revisits = np.sum(settled.accepted & (drive.shapes.kinds[revisits.leader] == LOOP))
@@ -49,10 +51,13 @@ class Tracker:
         """Whether a new revisit beats old ones. Taking those out again needs a full solve."""
         return self._judge.contested
 
-    @property
-    def outgrown(self) -> bool:
-        """Whether loops have bent the map so often that refining it would pay."""
-        return bool(self._judge.bends > self._revisits // _REVISITS_PER_BEND)
+    def outgrown(self, count: int) -> bool:
+        """Whether, at `count` keyframes, a full solve would pay.
+
+        Loops have bent the map often, or a likely revisit has ended without the support it lacked.
+        """
+        ended = count - priors.REVISIT_KEYFRAMES > min(self._likely.values(), default=count)
+        return bool(ended or self._judge.bends > self._revisits // _REVISITS_PER_BEND)
 
     def can_take(self, edges: Edges) -> bool:
         """Whether the full solve knew edges like the unseen ones, and enough of the graph."""
@@ -136,6 +141,10 @@ class Tracker:
             rows, loops, self._averager.poses, self._shaped, self._paths, gate
         ):
             chances[judge.rows[revisit.loops]] = expit(revisit.odds)
+            if not revisit.accepted and revisit.odds > priors.CAUTION_NATS / 2:
+                self._likely = self._likely | {revisit: self._averager.poses.size}
+            elif revisit in self._likely:
+                self._likely = {r: seen for r, seen in self._likely.items() if r is not revisit}
             if revisit.accepted and revisit.waiting:
                 admitted += judge.rows[revisit.loops[-revisit.waiting :]].tolist()
                 revisit.waiting = 0
