@@ -1,5 +1,7 @@
 """Once the verdicts stand: calibrate on the long cycles, then refine with every accepted edge."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rotavg_ros.core.config import Config
@@ -28,10 +30,15 @@ def finish(
     # Short cycles blame the steps for sloppy loops, and beside near edges they flatter them.
     steps = by_part(long.sigmas)[:, [ODOMETRY]]
     learn = drive.prior.between(steps * [NEAR in shapes.kinds, 0, 0], steps * [1, np.inf, np.inf])
+    # A gap between components must hold only what no loop does, and pull at nothing else.
+    edges, gaps = shapes.edges, drive.rows[used] < 0
+    found = start.poses.take(edges.i).inverse() @ start.poses.take(edges.j)
+    i_R_j, i_t_j = np.where(gaps, found.R, edges.i_R_j), np.where(gaps, found.t, edges.i_t_j)
+    shapes = replace(shapes, edges=replace(edges, i_R_j=i_R_j, i_t_j=i_t_j))
     problem = JointProblem(drive.forest, shapes, everywhere=bool(terms.any()))
     start = start._replace(spreads=spreads, terms=long.terms)
     estimate, weights, *_ = refine(problem, start, learn, config.seed, tolerance=_FINAL_TURN)
-    return estimate._replace(spreads=long.spreads, terms=terms), weights
+    return estimate._replace(spreads=long.spreads, terms=estimate.terms * terms.any()), weights
 
 
 def _spaced(drive: Drive, used: np.ndarray) -> np.ndarray:

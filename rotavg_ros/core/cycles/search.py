@@ -14,6 +14,7 @@ from rotavg_ros.core.cycles.errors import STEP_LEVELS, Cycles
 from rotavg_ros.core.cycles.paths import Paths
 from rotavg_ros.core.cycles.pool import Pool
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles
+from rotavg_ros.core.measurements.table import ODOMETRY
 from rotavg_ros.core.model import calibration, priors, score
 from rotavg_ros.core.model.shapes import FIXED
 from rotavg_ros.core.refinement.gauss_newton import Estimate
@@ -169,4 +170,6 @@ class Search:
             sigmas = self._prior.best(sigmas, evidence)
             if (sigmas == before).all():
                 break
+        if spreads.any() and cycles.shapes.stated[0, ODOMETRY]:
+            cost += priors.UNSTATED_NATS
         return sigmas, spreads, cost

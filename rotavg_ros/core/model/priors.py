@@ -37,6 +37,7 @@ DRIFT_PER_NOISE = 0.07  # Drift that the loops cannot prove is at most this shar
 GROSS_TURN_SCALE, GROSS_DRIFT_RAD_PER_STEP = 0.1, np.radians(0.025)
 MOST_TURN_SCALE = 0.25
 CALIBRATION_NATS = 2.0  # what a term must gain on the score; as much again to be gross
+UNSTATED_NATS = 6.0  # more, where it must explain what the sender's covariances did not allow for
 
 # A false revisit misses by one of four sizes, evenly spaced in the logarithm between these.
 NEAR_MISS = 4.0  # times a loop's noise, or a usual loop's if that is more
