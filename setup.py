@@ -49,8 +49,8 @@ setup(
     entry_points={
         "console_scripts": [
             "rotavg = rotavg_ros.cli.main:main",
-            "rotavg_backend = rotavg_ros.ros.backend_node:main",
-            "rotavg_player = rotavg_ros.ros.player_node:main",
+            "rotavg_backend = rotavg_ros.ros.backend.node:main",
+            "rotavg_player = rotavg_ros.ros.replay.player:main",
         ]
     },
 )

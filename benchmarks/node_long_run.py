@@ -14,8 +14,8 @@ from benchmarks.report import add_docs_flag, print_table, update_docs
 from rotavg_ros import Edge
 from rotavg_ros.formats.bags import serialize
 from rotavg_ros.formats.odometry import with_stamps
-from rotavg_ros.ros.cdr import path_poses
-from rotavg_ros.ros.qos import latched
+from rotavg_ros.ros.wire.cdr import path_poses
+from rotavg_ros.ros.wire.qos import latched
 
 _STAGES = 5
 _HEADER = [

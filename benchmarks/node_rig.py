@@ -17,7 +17,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import Trigger
 
-from rotavg_ros.ros.isolation import private_environment, private_namespace
+from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
 
 
 class Rig:
@@ -67,7 +67,7 @@ def running_node() -> Iterator[Rig]:
     environment, (namespace, arguments) = private_environment(), private_namespace()
     os.environ.clear()
     os.environ.update(environment)
-    command = [sys.executable, "-m", "rotavg_ros.ros.backend_node", *arguments]
+    command = [sys.executable, "-m", "rotavg_ros.ros.backend.node", *arguments]
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     sys.setswitchinterval(0.0005)
     with subprocess.Popen([*command, "--log-level", "error"]) as process:

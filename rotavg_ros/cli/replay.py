@@ -18,7 +18,7 @@ from rotavg_ros.cli import files
 from rotavg_ros.cli.settings import add_config_flags, config_from
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.outputs import check_output_path
-from rotavg_ros.ros.isolation import private_environment, private_namespace
+from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
 
 _PR_SET_PDEATHSIG = 1
 
@@ -70,8 +70,8 @@ def run(args: argparse.Namespace) -> int:
     if args.topic:
         player_arguments.append(f"--topic={args.topic}")
     with (
-        _running("backend_node", node_arguments, environment) as node,
-        _running("player_node", player_arguments + ros_arguments, environment) as player,
+        _running("backend.node", node_arguments, environment) as node,
+        _running("replay.player", player_arguments + ros_arguments, environment) as player,
     ):
         while player.poll() is None:
             if node.poll() is not None:

@@ -6,7 +6,7 @@ from nav_msgs.msg import Odometry
 from rotavg_ros import Backend, Edge
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.ros.conversions import header, pose_message
+from rotavg_ros.ros.wire.conversions import header, pose_message
 
 LAP, RADIUS = 100, 20.0
 

@@ -22,8 +22,8 @@ from std_srvs.srv import Trigger
 
 from rotavg_ros import Edge
 from rotavg_ros.formats.bags import serialize
-from rotavg_ros.ros.isolation import private_namespace
-from rotavg_ros.ros.qos import latched
+from rotavg_ros.ros.wire.isolation import private_namespace
+from rotavg_ros.ros.wire.qos import latched
 
 ROOT = Path(__file__).resolve().parents[2]
 TIMEOUT = 60  # Only a failing test waits this long.
@@ -33,8 +33,8 @@ def installed(name):
     """The command of a pip installation; after colcon, the module behind it."""
     if found := shutil.which(name, path=Path(sys.executable).parent):
         return [found]
-    modules = {"rotavg": "cli.main", "rotavg_backend": "ros.backend_node"}
-    return [sys.executable, "-m", "rotavg_ros." + modules.get(name, "ros.player_node")]
+    modules = {"rotavg": "cli.main", "rotavg_backend": "ros.backend.node"}
+    return [sys.executable, "-m", "rotavg_ros." + modules.get(name, "ros.replay.player")]
 
 
 def node_command(*arguments, **parameters):

@@ -17,9 +17,9 @@ from visualization_msgs.msg import Marker, MarkerArray
 from rotavg_ros import Config, Edge
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.trajectories import read_trajectory
-from rotavg_ros.ros.conversions import ORIGIN, checked_pose, header, nanoseconds
-from rotavg_ros.ros.qos import latched
-from rotavg_ros.ros.settings import Tuning, Wiring
+from rotavg_ros.ros.backend.settings import Tuning, Wiring
+from rotavg_ros.ros.wire.conversions import ORIGIN, checked_pose, header, nanoseconds
+from rotavg_ros.ros.wire.qos import latched
 
 from . import drives
 from .harness import ROOT, node_command, positions, run, seconds, xyz

@@ -9,7 +9,7 @@ from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.ros.conversions import checked_pose, nanoseconds
+from rotavg_ros.ros.wire.conversions import checked_pose, nanoseconds
 
 from . import drives
 from .harness import Rig, positions, xyz

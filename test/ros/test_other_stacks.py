@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import Transform, TransformStamped, Vector3
 
-from rotavg_ros.ros.conversions import (
+from rotavg_ros.ros.wire.conversions import (
     checked_pose,
     header,
     nanoseconds,

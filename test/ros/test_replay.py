@@ -15,8 +15,8 @@ from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.formats.bags import write_bag
 from rotavg_ros.formats.g2o import g2o_lines
 from rotavg_ros.formats.trajectories import read_trajectory
-from rotavg_ros.ros.conversions import nanoseconds
-from rotavg_ros.ros.isolation import private_environment
+from rotavg_ros.ros.wire.conversions import nanoseconds
+from rotavg_ros.ros.wire.isolation import private_environment
 
 from . import drives
 from .harness import ROOT, TIMEOUT, installed, run
@@ -110,7 +110,7 @@ def test_replay_leaves_nothing_running_when_a_process_dies(graph, victim):
 
         def started():
             commands = [Path(f"/proc/{pid}/cmdline").read_text() for pid in children]
-            return len(commands) == 2 and "player_node" in commands[1]
+            return len(commands) == 2 and "replay.player" in commands[1]
 
         children = []
         while not started():

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.measurements.edge import Edge
-from rotavg_ros.ros.health import Health
-from rotavg_ros.ros.parameters import Parameters
-from rotavg_ros.ros.recorder import Recorder
-from rotavg_ros.ros.session import Session
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.backend.session import Session
+from rotavg_ros.ros.backend.state import Recorder
+from rotavg_ros.ros.wire.health import Health
 
 
 class Intake:

@@ -12,12 +12,12 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key
 from rotavg_ros.formats.odometry import edge_from_odometry
-from rotavg_ros.ros.conversions import SECOND, checked_pose, nanoseconds, pose_of_edge
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.keyframes import Keyframes
-from rotavg_ros.ros.parameters import Parameters
-from rotavg_ros.ros.pose_outputs import PoseOutputs
-from rotavg_ros.ros.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.inputs.keyframes import Keyframes
+from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.wire.conversions import SECOND, checked_pose, nanoseconds, pose_of_edge
 
 _SECONDS = re.compile(r"[0-9]{1,10}(\.[0-9]*)?")
 _MAX_WAITING = 10_000  # loops whose odometry has not come

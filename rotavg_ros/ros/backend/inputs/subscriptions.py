@@ -9,9 +9,9 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_policy_name_from_kind
 from rclpy.serialization import deserialize_message
 
-from rotavg_ros.ros.health import Health
-from rotavg_ros.ros.interpreter import long_turns
-from rotavg_ros.ros.settings import Wiring
+from rotavg_ros.ros.backend.interpreter import long_turns
+from rotavg_ros.ros.backend.settings import Wiring
+from rotavg_ros.ros.wire.health import Health
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks

@@ -9,12 +9,12 @@ from rclpy.node import Node
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.ros.axes import AXES, in_axes
-from rotavg_ros.ros.cdr import stamped_bytes
-from rotavg_ros.ros.conversions import SECOND, pose_message
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.parameters import Parameters
-from rotavg_ros.ros.worker import Worker
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.wire.axes import AXES, in_axes
+from rotavg_ros.ros.wire.cdr import stamped_bytes
+from rotavg_ros.ros.wire.conversions import SECOND, pose_message
+from rotavg_ros.ros.wire.worker import Worker
 
 try:
     from tf2_msgs.msg import TFMessage

@@ -3,7 +3,7 @@
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.ordering import split_key
-from rotavg_ros.ros.conversions import ORIGIN, pose_of_edge
+from rotavg_ros.ros.wire.conversions import ORIGIN, pose_of_edge
 
 
 class DeadReckoning:

@@ -3,9 +3,9 @@
 from nav_msgs.msg import Odometry
 
 from rotavg_ros.formats.odometry import edge_from_odometry
-from rotavg_ros.ros.cdr import odometry_view
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.wire.cdr import odometry_view
 
 
 def connect(inputs: Subscriptions, intake: Intake, *_: object) -> None:

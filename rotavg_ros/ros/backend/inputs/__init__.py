@@ -1,4 +1,4 @@
-"""One module for each value of the parameter `input`. Each has a function `connect`."""
+"""What the node takes in. Each value of the parameter `input` names a module with a `connect`."""
 
 from importlib import import_module
 from types import ModuleType

@@ -10,15 +10,15 @@ from rclpy.node import Node
 from visualization_msgs.msg import MarkerArray
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.ros.axes import AXES, in_axes
-from rotavg_ros.ros.cdr import path_bytes
-from rotavg_ros.ros.conversions import header
-from rotavg_ros.ros.diagnostics import diagnostic_status
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.markers import graph_markers
-from rotavg_ros.ros.parameters import Parameters
-from rotavg_ros.ros.qos import latched
-from rotavg_ros.ros.worker import Worker
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.outputs.diagnostics import diagnostic_status
+from rotavg_ros.ros.backend.outputs.markers import graph_markers
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.wire.axes import AXES, in_axes
+from rotavg_ros.ros.wire.cdr import path_bytes
+from rotavg_ros.ros.wire.conversions import header
+from rotavg_ros.ros.wire.qos import latched
+from rotavg_ros.ros.wire.worker import Worker
 
 _PAUSE = 0.25  # seconds without an edge after which the path is brought up to date
 _DUTY = 0.1  # the share of the time that path and markers may take

@@ -4,7 +4,7 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from rotavg_ros.core.results import Status
-from rotavg_ros.ros.health import Health
+from rotavg_ros.ros.wire.health import Health
 
 
 def diagnostic_status(name: str, status: Status, health: Health) -> DiagnosticStatus:

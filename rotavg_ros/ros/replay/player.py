@@ -22,12 +22,12 @@ from tqdm import tqdm
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.outputs import check_output_path
-from rotavg_ros.ros import process
-from rotavg_ros.ros.axes import AXES, in_axes
-from rotavg_ros.ros.cdr import path_poses
-from rotavg_ros.ros.conversions import SECOND, header
-from rotavg_ros.ros.qos import latched
-from rotavg_ros.ros.recording import Recording
+from rotavg_ros.ros.replay.recording import Recording
+from rotavg_ros.ros.wire import process
+from rotavg_ros.ros.wire.axes import AXES, in_axes
+from rotavg_ros.ros.wire.cdr import path_poses
+from rotavg_ros.ros.wire.conversions import SECOND, header
+from rotavg_ros.ros.wire.qos import latched
 
 _CLOCK_PERIOD = 0.02  # seconds of wall time
 _UNACKNOWLEDGED = 50_000  # edges that may be under way

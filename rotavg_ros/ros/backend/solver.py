@@ -4,10 +4,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.parameters import Parameters
-from rotavg_ros.ros.session import Session
-from rotavg_ros.ros.worker import Worker
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.backend.session import Session
+from rotavg_ros.ros.wire.worker import Worker
 
 _PAUSE = 0.5  # seconds without an edge that count as a pause
 _LEAST_REST = 5.0  # seconds between optimisations that nothing calls for

@@ -10,12 +10,12 @@ from std_srvs.srv import Trigger
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.outputs import write_result
-from rotavg_ros.ros.graph_outputs import GraphOutputs
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.parameters import Parameters
-from rotavg_ros.ros.session import Session
-from rotavg_ros.ros.solver import Solver
-from rotavg_ros.ros.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.backend.session import Session
+from rotavg_ros.ros.backend.solver import Solver
 
 _DRAIN_SECONDS = 600.0  # reached only if edges come faster than they can be taken in
 

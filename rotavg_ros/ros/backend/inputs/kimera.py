@@ -3,9 +3,9 @@
 from pose_graph_tools_msgs.msg import PoseGraph
 
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.ros.conversions import checked_pose, nanoseconds, numbers
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.wire.conversions import checked_pose, nanoseconds, numbers
 
 # Odometry, loops, and loops that the sender rejected: the engine judges those for itself.
 _KEYFRAME_EDGES = (0, 1, 3)

@@ -10,9 +10,9 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.formats.state import Journal
-from rotavg_ros.ros.health import Health
-from rotavg_ros.ros.session import Session
-from rotavg_ros.ros.worker import Worker
+from rotavg_ros.ros.backend.session import Session
+from rotavg_ros.ros.wire.health import Health
+from rotavg_ros.ros.wire.worker import Worker
 
 _PERIOD = 0.2
 

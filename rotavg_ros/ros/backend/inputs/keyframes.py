@@ -7,10 +7,10 @@ import numpy as np
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge
-from rotavg_ros.ros.conversions import SECOND
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.settings import Tuning
-from rotavg_ros.ros.track import Track
+from rotavg_ros.ros.backend.inputs.track import Track
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.settings import Tuning
+from rotavg_ros.ros.wire.conversions import SECOND
 
 _LATE_NS = SECOND // 2  # A message this much out of order is late, and no jump of the clock.
 _STILL = 0.1  # metres

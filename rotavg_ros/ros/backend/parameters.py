@@ -9,7 +9,7 @@ from rclpy.parameter import Parameter
 
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.ros.settings import Tuning, Wiring
+from rotavg_ros.ros.backend.settings import Tuning, Wiring
 
 
 class Parameters:

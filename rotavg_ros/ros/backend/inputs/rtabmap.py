@@ -4,9 +4,9 @@ import numpy as np
 from rtabmap_msgs.msg import MapGraph
 
 from rotavg_ros.core.measurements.edge import Edge
-from rotavg_ros.ros.conversions import checked_pose, nanoseconds, numbers
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.wire.conversions import checked_pose, nanoseconds, numbers
 
 _NEIGHBOURS, _CLOSURES = (0, 6), (1, 2, 3, 4)
 _MAX_DEPTH = 10  # A later message repeats an earlier one.

@@ -10,8 +10,8 @@ from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.ros.conversions import ORIGIN
-from rotavg_ros.ros.reckoning import DeadReckoning
+from rotavg_ros.ros.backend.reckoning import DeadReckoning
+from rotavg_ros.ros.wire.conversions import ORIGIN
 
 
 class Session:

@@ -5,9 +5,9 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker
 
 from rotavg_ros.core.backend import Backend
-from rotavg_ros.ros.axes import AXES
-from rotavg_ros.ros.cdr import marker_bytes
-from rotavg_ros.ros.settings import Wiring
+from rotavg_ros.ros.backend.settings import Wiring
+from rotavg_ros.ros.wire.axes import AXES
+from rotavg_ros.ros.wire.cdr import marker_bytes
 
 _COLOURS = {
     "odometry": (0.2, 0.5, 1.0),

@@ -8,23 +8,24 @@ import threading
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
-from rotavg_ros.ros import adapters, process
-from rotavg_ros.ros.graph_outputs import GraphOutputs
-from rotavg_ros.ros.health import Health
-from rotavg_ros.ros.intake import Intake
-from rotavg_ros.ros.interpreter import Interpreter
-from rotavg_ros.ros.parameters import Parameters
-from rotavg_ros.ros.pose_outputs import PoseOutputs
-from rotavg_ros.ros.services import Services
-from rotavg_ros.ros.solver import Solver
-from rotavg_ros.ros.subscriptions import Subscriptions
+from rotavg_ros.ros.backend import inputs
+from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.interpreter import Interpreter
+from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
+from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.backend.services import Services
+from rotavg_ros.ros.backend.solver import Solver
+from rotavg_ros.ros.wire import process
+from rotavg_ros.ros.wire.health import Health
 
 
 class BackendNode(Node):
     def __init__(self) -> None:
         super().__init__("rotavg")
         parameters, self.health = Parameters(self), Health(self.get_logger())
-        adapter = adapters.load(parameters.wiring.input)
+        adapter = inputs.load(parameters.wiring.input)
         self._intake = intake = Intake(parameters, self.health)
         self._interpreter = Interpreter()
         self._interpreter.graph_has(intake.session.edge_count)
@@ -32,9 +33,9 @@ class BackendNode(Node):
         self._graph = GraphOutputs(self, parameters, intake)
         self._solver = Solver(intake, parameters, self._poses.publish_newest)
         intake.on_keyframe = self._poses.publish_newest
-        inputs = Subscriptions(self, parameters.wiring, self.health, self._after_batch)
-        adapter.connect(inputs, intake, parameters, self._poses)
-        Services(self, parameters, intake, inputs, self._solver, self._graph)
+        subscriptions = Subscriptions(self, parameters.wiring, self.health, self._after_batch)
+        adapter.connect(subscriptions, intake, parameters, self._poses)
+        Services(self, parameters, intake, subscriptions, self._solver, self._graph)
         resumed = f", resumed with {n} edges" if (n := intake.session.edge_count) else ""
         self.get_logger().info(f"Ready for {parameters.wiring.input} input{resumed}")
 

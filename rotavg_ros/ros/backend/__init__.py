@@ -1,0 +1,1 @@
+"""The back-end node: its inputs, its outputs and its state."""

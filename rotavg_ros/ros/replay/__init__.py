@@ -1,0 +1,1 @@
+"""Play a recording through the nodes, and collect the result."""

@@ -1,0 +1,1 @@
+"""What every node shares: QoS, CDR, conversions, axes, threads, and starting and stopping."""
