@@ -1,9 +1,8 @@
-"""Edges in a rosbag2. `rosbags` is imported late: it is slow to load, and the node needs none."""
+"""Edges in a rosbag2."""
 
 import logging
 import sqlite3
 from collections.abc import Iterable, Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any, Final
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
+from rotavg_ros.formats import rosbag
 from rotavg_ros.formats.atomic import replacing
 from rotavg_ros.formats.odometry import edge_from_odometry, odometry_covariance
 
@@ -22,51 +22,25 @@ _METADATA_VERSION: Final = 8
 _log = logging.getLogger(__name__)
 
 
-@cache
-def _typestore() -> Any:
-    from rosbags.typesys import Stores, get_typestore
-
-    return get_typestore(Stores.ROS2_HUMBLE)
-
-
 def read_messages(path: str | Path, topic: str | None = None) -> Iterator[tuple[int, bytes]]:
     """The bag time in nanoseconds and the CDR bytes of each edge."""
-    from rosbags.rosbag2 import Reader
-
-    path = Path(path)
-    try:
-        with Reader(path.parent if path.name == "metadata.yaml" else path) as reader:
-            connections = _edge_connections(path, reader.connections, topic)
-            for _, time_ns, raw in reader.messages(connections):
-                yield time_ns, bytes(raw)
-    except RotavgError:
-        raise
-    except Exception as error:  # Damage surfaces as whatever SQLite, zstd or struct raise.
-        raise RotavgError(f"cannot read the bag {path}: {error or type(error).__name__}") from None
-
-
-def _edge_connections(path: Path, connections: list[Any], topic: str | None) -> list[Any]:
-    wanted = "/" + (topic or TOPIC).lstrip("/")
-    names = {"/" + connection.topic.lstrip("/") for connection in connections}
-    namespaced = [name for name in names if name.endswith(TOPIC)]
+    found, wanted = rosbag.topics(Path(path)), rosbag.absolute(topic or TOPIC)
+    namespaced = [name for name in found if name.endswith(TOPIC)]
     if not topic and len(namespaced) == 1:
         wanted = namespaced[0]
-    found = [c for c in connections if "/" + c.topic.lstrip("/") == wanted]
-    if not found or any(connection.msgtype != _ODOMETRY for connection in found):
-        listed = ", ".join(sorted({f"{c.topic} ({c.msgtype})" for c in connections})) or "none"
+    if found.get(wanted) != _ODOMETRY:
+        listed = rosbag.listed(found)
         raise RotavgError(f"{path} has no topic {wanted} of {_ODOMETRY}. Its topics: {listed}")
-    return found
+    return ((time_ns, raw) for _, time_ns, raw in rosbag.messages(Path(path), [wanted]))
 
 
 def read_bag(path: Path, topic: str | None = None) -> list[Edge]:
     """The edges. As in the node, a message that is no valid edge is left out and counted."""
-    from rosbags.serde import SerdeError
-
     edges, refused = [], []
     for number, (_, raw) in enumerate(read_messages(path, topic), 1):
         try:
-            edges.append(edge_from_odometry(_typestore().deserialize_cdr(raw, _ODOMETRY)))
-        except (SerdeError, ValueError) as error:
+            edges.append(edge_from_odometry(rosbag.decode(raw, _ODOMETRY)))
+        except RotavgError as error:
             refused.append(f"message {number}: {error}")
     if refused:
         _log.warning("%s: left out %d messages; the first is %s", path, len(refused), refused[0])
@@ -94,7 +68,7 @@ def write_bag(path: str | Path, edges: Iterable[Edge], storage: str = "sqlite3")
             replacing(path) as draft,
             Writer(draft, version=_METADATA_VERSION, storage_plugin=plugin) as writer,
         ):
-            connection = writer.add_connection(TOPIC, _ODOMETRY, typestore=_typestore())
+            connection = writer.add_connection(TOPIC, _ODOMETRY, typestore=rosbag.typestore())
             for edge in edges:
                 time_ns = max(time_ns + 1, edge.stamp_ns or 0)
                 writer.write(connection, time_ns, serialize(edge))
@@ -104,7 +78,7 @@ def write_bag(path: str | Path, edges: Iterable[Edge], storage: str = "sqlite3")
 
 def serialize(edge: Edge) -> bytes:
     """An edge as the CDR bytes of a `nav_msgs/Odometry`."""
-    store = _typestore()
+    store = rosbag.typestore()
 
     def geometry(name: str, *values: object) -> Any:
         return store.types[f"geometry_msgs/msg/{name}"](*values)

@@ -45,7 +45,7 @@ def test_metadata_is_what_humble_and_later_decode(tmp_path):
 
 def test_a_bag_without_the_topic_lists_what_it_has(tmp_path):
     raw = serialize(awkward_edges()[0])
-    topics = {("/odom", ODOMETRY): [raw], ("/edges", "std_msgs/msg/String"): []}
+    topics = {("/odom", ODOMETRY): [raw], ("/edges", "std_msgs/msg/String"): [b""]}
     bag = recorded(tmp_path / "bag", topics)
     with pytest.raises(RotavgError, match=r"/edges \(std_msgs/msg/String\), /odom \(nav_msgs"):
         read_graph(bag)
