@@ -1,0 +1,33 @@
+"""ROS parameters, derived from the settings' declarations and checked by them."""
+
+from dataclasses import Field, fields, replace
+from typing import Any
+
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.node import Node
+
+
+def declare(node: Node, group: Any, read_only: bool = False) -> Any:
+    values = {}
+    for field in fields(group):
+        # The settings check types themselves, and take `gate:=4` for 4.0.
+        descriptor = ParameterDescriptor(
+            description=field.metadata["description"],
+            additional_constraints=_constraints(field),
+            read_only=read_only,
+            dynamic_typing=True,
+        )
+        values[field.name] = node.declare_parameter(field.name, field.default, descriptor).value
+    return group(**values)
+
+
+def _constraints(field: Field[Any]) -> str:
+    if field.metadata["bounds"]:
+        return "From {} to {}".format(*field.metadata["bounds"])
+    return " | ".join(field.metadata["choices"] or ())
+
+
+def changed(settings: Any, values: dict[str, Any]) -> Any:
+    return replace(
+        settings, **{f.name: values[f.name] for f in fields(settings) if f.name in values}
+    )
