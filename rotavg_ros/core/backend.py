@@ -86,12 +86,11 @@ class Backend:
             if self._graph.last_cycle <= len(self._now.weights):
                 return
             tracker = solved.tracker if self.config.method == "robust" else None
-            if tracker and tracker.can_take(self._sizes()[1]):
-                solved = self._caught_up(solved)
-                if solved.tracker:
-                    self._publish(solved)
-                    if not solved.tracker.contested:
-                        return
+            count, edges = self._sizes()
+            if tracker and tracker.can_take(edges):
+                self._publish(solved := self._caught_up(solved, count, edges))
+                if solved.tracker and not solved.tracker.contested:
+                    return
             self._publish(self._solve(final=False))
 
     def optimize(self) -> None:
@@ -99,10 +98,11 @@ class Backend:
         with self._optimizing:
             if self.settled:
                 return
-            solved = self._caught_up(self._solve(final=True))  # Most of it, while updates go on.
+            solved = self._solve(final=True)
+            solved = self._caught_up(solved, *self._sizes())  # Most of it, while updates go on.
             with self._updating:
                 if len(solved.solution.weights) >= len(self._solved.solution.weights):
-                    self._publish(self._caught_up(solved))
+                    self._publish(self._caught_up(solved, *self._sizes()))
 
     def _sizes(self) -> tuple[int, Edges]:
         with self._lock:
@@ -117,17 +117,17 @@ class Backend:
         self._schedule.reviewed(self._solved.dissent, solved.solution.weights, count)
         return solved
 
-    def _caught_up(self, solved: Solved) -> Solved:
+    def _caught_up(self, solved: Solved, count: int, edges: Edges) -> Solved:
         """With the edges since then taken in; without its tracker, if that breaks down on them."""
         try:
-            if solved.tracker and self._graph.last_cycle > len(solved.tracker.now.weights):
-                solved.tracker.advance(*self._sizes(), self.config)
+            if solved.tracker and len(solved.now.weights) < min(self._graph.last_cycle, len(edges)):
+                solved.tracker.advance(count, edges, self.config)
         except BREAKDOWNS:
-            return replace(solved, tracker=None)
+            return replace(solved, tracker=None, last=solved.now)
         return solved
 
     def _publish(self, solved: Solved) -> None:
-        now = solved.tracker.now if solved.tracker else solved.solution
+        now = solved.now
         live = LivePoses(now.poses, now.terms)
         with self._lock:
             count = len(self._graph.keys)
@@ -174,6 +174,11 @@ class Backend:
         return self._graph.edges.copy()
 
     def verdicts(self) -> Verdicts:
+        verdicts = self._verdicts()
+        return replace(verdicts, kinds=np.array(KINDS)[verdicts.kinds])
+
+    def _verdicts(self) -> Verdicts:
+        """With the kinds as numbers."""
         count, edges = self._sizes()
         now, unseen = self._now, np.zeros(len(edges))
         weights = np.r_[now.weights, unseen][: len(edges)]
@@ -183,12 +188,12 @@ class Backend:
         steps = steps[steps >= len(now.weights)]
         weights[steps] = chances[steps] = 1
         rank = np.argsort(self._graph.timeline(count, edges)[0]) if count else steps
-        kinds = np.array(KINDS)[kinds_of(np.abs(rank[edges.j] - rank[edges.i]))]
+        kinds = kinds_of(np.abs(rank[edges.j] - rank[edges.i]))
         return Verdicts(kinds, weights, weights > 0, (weights == 0) & ~(chances <= 0.5), chances)
 
     def status(self) -> Status:
-        verdicts, now = self.verdicts(), self._now
-        rejected, loops = ~verdicts.accepted & ~verdicts.pending, verdicts.kinds == KINDS[LOOP]
+        verdicts, now = self._verdicts(), self._now
+        rejected, loops = ~verdicts.accepted & ~verdicts.pending, verdicts.kinds == LOOP
         scale, *drift = now.terms.tolist()
         return Status(
             keyframes=len(self._graph.keys),

@@ -25,6 +25,11 @@ class Solved:
     config: Config | None = None  # None unless this is the last word under those settings
     unordered: bool = False
     tracker: Tracker | None = None  # None where there is no fast update
+    last: Solution | None = None  # what a tracker that broke down had reached
+
+    @property
+    def now(self) -> Solution:
+        return self.tracker.now if self.tracker else self.last or self.solution
 
     @property
     def dissent(self) -> list[int]:

@@ -158,6 +158,7 @@ class Search:
                     effects.T @ seen,
                     calibration.unbiased(error @ seen, freedom),
                     cycles.shapes.sender.step,
+                    priors.UNSTATED_NATS * bool(cycles.shapes.stated[0, ODOMETRY]),
                 )
                 seen = seen @ spreads
                 inner = np.eye(calibration.TERMS) + (effects @ spreads).T @ seen
@@ -170,6 +171,4 @@ class Search:
             sigmas = self._prior.best(sigmas, evidence)
             if (sigmas == before).all():
                 break
-        if spreads.any() and cycles.shapes.stated[0, ODOMETRY]:
-            cost += priors.UNSTATED_NATS
         return sigmas, spreads, cost

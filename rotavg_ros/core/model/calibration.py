@@ -45,11 +45,14 @@ def unbiased(pull: np.ndarray, freedom: float) -> np.ndarray:
     return pull - freedom * np.eye(TERMS)[0]
 
 
-def choose(information: np.ndarray, pull: np.ndarray, step: float) -> tuple[np.ndarray, float]:
+def choose(
+    information: np.ndarray, pull: np.ndarray, step: float, surcharge: float = 0.0
+) -> tuple[np.ndarray, float]:
     """The best hypothesis and its prior cost, given the terms' normal equations.
 
     A hypothesis is a root of the terms' prior covariance. Drift is taken about the axes that the
     loops see best and worst, so that a gross one about the first does not unleash the last.
+    Every hypothesis but "none" costs `surcharge` more.
     """
     axes = np.eye(TERMS)
     axes[1:, 1:] = np.linalg.eigh(information[1:, 1:])[1]
@@ -59,12 +62,11 @@ def choose(information: np.ndarray, pull: np.ndarray, step: float) -> tuple[np.n
     gains = (whitened**2).sum(axis=(1, 2)) / 2 - np.log(diagonals(lower)).sum(axis=1)
     # With turns scaled freely, any two places that face a round angle apart could be made to meet.
     terms = roots @ np.linalg.solve(transposed(lower), whitened)
-    best = int(
-        np.argmax(
-            np.where(np.abs(terms[:, 0, 0]) > priors.MOST_TURN_SCALE, -np.inf, gains - _COSTS)
-        )
+    costs = _COSTS + surcharge * (_COSTS > 0)
+    best = np.argmax(
+        np.where(np.abs(terms[:, 0, 0]) > priors.MOST_TURN_SCALE, -np.inf, gains - costs)
     )
-    return roots[best], float(_COSTS[best])
+    return roots[best], float(costs[best])
 
 
 def with_usual_drift(spreads: np.ndarray, sigmas: np.ndarray, step: float) -> np.ndarray:

@@ -103,8 +103,7 @@ def _path_votes(
     start, end = cuts[:-1].ravel(), cuts[1:].ravel()
     doubt = _doubt(trust, weights)
     total = cycles.forest.accumulate(doubt)
-    sides = total[start] + total[end] - 2 * total[cycles.forest.common_ancestor(start, end)]
-    sides = sides.reshape(4, -1)
+    sides = cycles.forest.between(total, start, end).reshape(4, -1)
     sides[[0, 3]] = sides[0] + sides[3]
     others = (cycles.along_tree(doubt) + doubt[cycles.edge])[cycle] - sides
     share = np.broadcast_to((cycles.size / draws)[cycle], sides.shape)
