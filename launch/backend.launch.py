@@ -1,36 +1,57 @@
 """Start the back-end node."""
 
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.conditions import evaluate_condition_expression
 from launch.substitutions import LaunchConfiguration, PathJoinSubstitution
-from launch_ros.actions import Node
+from launch_ros.actions import LifecycleNode, Node
 from launch_ros.substitutions import FindPackageShare
 
+from rotavg_ros.ros.wire.launching import fail_if_died
 
-def generate_launch_description():
-    defaults = PathJoinSubstitution([FindPackageShare("rotavg_ros"), "config", "default.yaml"])
-    arguments = {
-        "params_file": (defaults, "The node's parameters."),
-        "namespace": ("", "The node's namespace."),
-        "use_sim_time": ("false", "Take the time from /clock."),
-        "edges": ("edges", "The topic of the edges, or of the loops with odometry input."),
-        "odom": ("odom", "The topic of the absolute odometry, with odometry input."),
-    }
-    node = Node(
+DEFAULTS = PathJoinSubstitution([FindPackageShare("rotavg_ros"), "config", "default.yaml"])
+TOPICS = {
+    "edges": "The topic of the edges, or of the loops with odometry input.",
+    "odom": "The topic of the front-end's absolute odometry.",
+}
+ARGUMENTS = {
+    "params_file": (DEFAULTS, "The node's parameters."),
+    "namespace": ("", "The node's namespace."),
+    "use_sim_time": ("false", "Take the time from /clock."),
+    "managed": ("false", "Run as a lifecycle node."),
+    "autostart": ("true", "Configure and activate the lifecycle node at once."),
+    "required": ("false", "End the whole launch, with a failing status, if the node dies."),
+    **{topic: (topic, description) for topic, description in TOPICS.items()},
+}
+
+
+def backend(context):
+    managed, autostart, required = (
+        evaluate_condition_expression(context, [LaunchConfiguration(name)])
+        for name in ("managed", "autostart", "required")
+    )
+    node = (LifecycleNode if managed else Node)(
         package="rotavg_ros",
         executable="rotavg_backend",
+        name="rotavg",
         namespace=LaunchConfiguration("namespace"),
+        arguments=["--managed", *["--autostart"] * autostart] * managed,
         parameters=[
             LaunchConfiguration("params_file"),
             {"use_sim_time": LaunchConfiguration("use_sim_time")},
         ],
-        remappings=[(topic, LaunchConfiguration(topic)) for topic in ("edges", "odom")],
+        remappings=[(topic, LaunchConfiguration(topic)) for topic in TOPICS],
         # The solves are too small to gain from more threads, which would spin on every core.
         additional_env={"OPENBLAS_NUM_THREADS": "1"},
         output="screen",
+        on_exit=fail_if_died if required else None,
     )
+    return [node]
+
+
+def generate_launch_description():
     declared = [
         DeclareLaunchArgument(name, default_value=default, description=description)
-        for name, (default, description) in arguments.items()
+        for name, (default, description) in ARGUMENTS.items()
     ]
-    return LaunchDescription([*declared, node])
+    return LaunchDescription([*declared, OpaqueFunction(function=backend)])

@@ -15,9 +15,12 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
+from rotavg_ros.ros.wire.launching import fail_if_died
+
 SHARE = Path(get_package_share_directory("rotavg_ros"))
 ARGUMENTS = {
-    "input": (None, "A rosbag2 of edges, or a graph file."),
+    "input": (None, "A rosbag2 of edges or of odometry, or a graph file."),
+    "topic": ("", "The bag's topic, if several would do."),
     "rate": ("1.0", "Times the recorded rate; 0 is as fast as possible."),
     "params_file": (str(SHARE / "config/kitti.yaml"), "The node's parameters."),
     "output": ("", "A .g2o, .tum or .txt file for the result, in the axes of the input."),
@@ -30,25 +33,43 @@ def replay(context):
     value = {name: LaunchConfiguration(name).perform(context) for name in ARGUMENTS}
     rviz, bag_play = (value[name].lower() in ("true", "1") for name in ("rviz", "use_bag_play"))
     source, output = (value[n] and str(Path(value[n]).expanduser()) for n in ("input", "output"))
+    if not Path(source).exists():
+        raise FileNotFoundError(f"the input {source} does not exist")
     backend = IncludeLaunchDescription(
         PythonLaunchDescriptionSource(str(SHARE / "launch/backend.launch.py")),
-        launch_arguments={"params_file": value["params_file"], "use_sim_time": "true"}.items(),
+        launch_arguments={
+            "params_file": value["params_file"],
+            "use_sim_time": "true",
+            "required": "true",
+        }.items(),
     )
+
+    def ended(event, context):
+        fail_if_died(event, context)
+        return None if rviz or context.is_shutdown else Shutdown(reason="the replay has ended")
+
     player = Node(
         package="rotavg_ros",
         executable="rotavg_player",
-        arguments=[source, "--rate", value["rate"]]
+        arguments=[source, "--rate", value["rate"], "--launched"]
+        + (["--topic", value["topic"]] if value["topic"] else [])
         + (["--output", output] if output else [])
         + (["--collect-only"] if bag_play else []),
         output="screen",
-        on_exit=None if rviz else Shutdown(reason="the replay has ended"),
+        on_exit=ended,
     )
     if bag_play:
         # rosbag2 has no rate 0, and does not wait for subscribers: the delay lets the node start.
         rate = value["rate"] if float(value["rate"]) else "100"
         options = ["--clock", "100", "--rate", rate, "--delay", "5", "--wait-for-all-acked", "0"]
         command = ["ros2", "bag", "play", source, *options]
-        player = ExecuteProcess(cmd=command, output="screen", on_exit=[player])
+        collector = player
+
+        def played(event, context):
+            fail_if_died(event, context)
+            return None if context.is_shutdown else collector
+
+        player = ExecuteProcess(cmd=command, output="screen", on_exit=played)
     if not rviz:
         return [backend, player]
     viewer = Node(

@@ -33,3 +33,10 @@ def data_dir():
     if not folder.is_dir():
         pytest.skip(f"no public data in {folder}; set ROTAVG_DATA")
     return folder
+
+
+@pytest.fixture
+def released(data_dir):
+    if not (folder := data_dir.parent / "released").is_dir():
+        pytest.skip(f"no samples of the first release in {folder}")
+    return folder

@@ -2,17 +2,8 @@
 
 import runpy
 
-import pytest
-
 from rotavg_ros import Backend
 from rotavg_ros.formats.graphs import read_graph
-
-
-@pytest.fixture
-def released(data_dir):
-    if not (folder := data_dir.parent / "released").is_dir():
-        pytest.skip(f"no samples of the first release in {folder}")
-    return folder
 
 
 def test_the_program_runs_unchanged(released, capsys):

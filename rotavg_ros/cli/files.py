@@ -7,16 +7,19 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rotavg_ros.cli.progress import working
+from rotavg_ros.cli.settings import add_flags, settings_from
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.atomic import check_writable, write_lines
+from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.bags import write_bag
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.g2o import g2o_lines
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.outputs import write_result
+from rotavg_ros.intake.settings import Keyframing
 
 _log = logging.getLogger(__name__)
 
@@ -29,7 +32,8 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         help="g2o, TORO, 1DSfM's EGs.txt or scene folder, a rosbag2, a state file, or TUM or KITTI "
         "poses as odometry; told apart by content",
     )
-    parser.add_argument("--topic", help="a bag's topic of edges (default: /edges)")
+    parser.add_argument("--topic", help=TOPIC_HELP)
+    add_keyframing(parser)
     parser.add_argument(
         "--graph",
         type=int,
@@ -38,9 +42,13 @@ def add_input(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_keyframing(parser: argparse.ArgumentParser) -> None:
+    add_flags(parser, "for a bag of absolute odometry", Keyframing())
+
+
 def read_input(args: argparse.Namespace) -> GraphFile:
     with working("reading"):
-        return read_graph(args.input, args.topic, args.graph)
+        return read_graph(args.input, args.topic, args.graph, settings_from(args, Keyframing))
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:

@@ -15,9 +15,11 @@ from pathlib import Path
 from typing import Any
 
 from rotavg_ros.cli import files
-from rotavg_ros.cli.settings import add_config_flags, config_from
+from rotavg_ros.cli.settings import add_config_flags, config_from, settings_from
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.outputs import check_output_path
+from rotavg_ros.intake.settings import Keyframing
 from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
 
 _PR_SET_PDEATHSIG = 1
@@ -43,12 +45,13 @@ def add_parser(subparsers: Any) -> None:
         metavar="R",
         help="times the recorded rate; 0 is as fast as possible (default: 1)",
     )
-    add("--topic", help="the bag's edge topic (default: /edges)")
+    add("--topic", help=TOPIC_HELP)
+    files.add_keyframing(parser)
     add_config_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = asdict(config_from(args))
+    settings = asdict(config_from(args)) | asdict(settings_from(args, Keyframing))
     if not 0 <= args.rate < math.inf:
         raise RotavgError(f"--rate must be 0 or more, not {args.rate}")
     check_output_path(args.output)

@@ -8,11 +8,14 @@ from typing import Any
 
 from rotavg_ros.cli import files, progress
 from rotavg_ros.cli.settings import add_config_flags, config_from
+from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.results import Status
+from rotavg_ros.core.measurements.edge import Key
+from rotavg_ros.core.results import Status, moved, pose_of
 from rotavg_ros.evaluation.report import report
 from rotavg_ros.evaluation.runs import run_batch, run_online
 from rotavg_ros.formats.atomic import write_lines
+from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.outputs import check_output_path
 
 _log = logging.getLogger(__name__)
@@ -48,6 +51,13 @@ def add_parser(subparsers: Any) -> None:
         metavar="FILE",
         help="with --online: write each keyframe's pose as it stood right after its edges came in",
     )
+    parser.add_argument(
+        "--origin",
+        choices=("first_keyframe", "front_end"),
+        default="first_keyframe",
+        help="front_end: the input's FIXed vertex, or else its first, keeps its pose "
+        "(default: %(default)s)",
+    )
     add_config_flags(parser)
 
 
@@ -61,6 +71,7 @@ def run(args: argparse.Namespace) -> None:
     graph = files.read_input(args)
     if not graph.edges:
         raise RotavgError(f"{args.input} has no edges, so there is nothing to solve")
+    anchor = _anchor(graph, args.input) if args.origin == "front_end" else None
     if args.online:
         with progress.bar("solving", len(graph.edges), " edges") as bar:
             solved = run_online(graph.edges, config, bar.update)
@@ -68,14 +79,29 @@ def run(args: argparse.Namespace) -> None:
         with progress.working("solving"):
             solved = run_batch(graph.edges, config)
     backend = solved.backend
-    files.write_poses(args.output, backend.trajectory(), backend.edges())
+    frame = anchor[1] @ pose_of(backend.pose(anchor[0])).inverse() if anchor else ORIGIN
+    trajectory = graph.restamped(moved(backend.trajectory(), frame))
+    files.write_poses(args.output, trajectory, backend.edges())
     if args.live_output and solved.live:
-        files.write_poses(args.live_output, solved.live)
+        files.write_poses(args.live_output, graph.restamped(moved(solved.live, frame)))
     if args.report:
         write_lines(args.report, [json.dumps(report(solved, graph.edges), indent=1)])
     if lone := sum(key not in backend for key in (graph.vertices.keys if graph.vertices else ())):
         _log.warning("%d vertices have no edge, and are left out", lone)
     _summarize(backend.status(), solved.seconds)
+
+
+def _anchor(graph: GraphFile, path: Path) -> tuple[Key, Poses] | None:
+    """The keyframe that keeps the pose which the input gives it."""
+    if graph.origin:
+        return graph.origin
+    vertices, joined = graph.vertices, {k for e in graph.edges for k in (e.source, e.target)}
+    rows = {key: row for row, key in enumerate(vertices.keys) if key in joined} if vertices else {}
+    if not (vertices and rows):
+        _log.warning("%s gives no keyframe's pose, so the first keyframe is the origin", path)
+        return None
+    key = next(key for key in (*graph.fixed, *rows) if key in rows)
+    return key, Poses(vertices.quats_xyzw[rows[key]], vertices.positions[rows[key]])
 
 
 def _summarize(status: Status, seconds: float) -> None:

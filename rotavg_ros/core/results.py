@@ -1,9 +1,10 @@
 """What a `Backend` hands out. Each is a snapshot, with one row per item."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.measurements.edge import Key
 
 
@@ -73,3 +74,18 @@ class Status:
     sigma_m: dict[str, float]
     drift_deg_per_m: tuple[float, ...] | None
     turn_scale: float | None = None
+
+
+def pose_of(pose: Pose) -> Poses:
+    return Poses(np.array(pose.quat_xyzw), np.array(pose.position))
+
+
+def poses_of(trajectory: Trajectory) -> Poses:
+    return Poses(trajectory.quats_xyzw.T, trajectory.positions.T)
+
+
+def moved(trajectory: Trajectory, new_T_old: Poses) -> Trajectory:
+    if new_T_old is ORIGIN:
+        return trajectory
+    R, t = Poses(new_T_old.R[:, None], new_T_old.t[:, None]) @ poses_of(trajectory)
+    return replace(trajectory, positions=t.T, quats_xyzw=R.T)

@@ -1,8 +1,7 @@
-"""Edges in a rosbag2."""
+"""Write edges as a rosbag2."""
 
-import logging
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Final
 
@@ -12,41 +11,12 @@ from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.formats import rosbag
 from rotavg_ros.formats.atomic import replacing
-from rotavg_ros.formats.odometry import edge_from_odometry, odometry_covariance
+from rotavg_ros.formats.odometry import odometry_covariance
 
 TOPIC = "/edges"
 _ODOMETRY = "nav_msgs/msg/Odometry"
 # Humble reads the QoS profiles as text, which they are up to this version. Later ones read both.
 _METADATA_VERSION: Final = 8
-
-_log = logging.getLogger(__name__)
-
-
-def read_messages(path: str | Path, topic: str | None = None) -> Iterator[tuple[int, bytes]]:
-    """The bag time in nanoseconds and the CDR bytes of each edge."""
-    found, wanted = rosbag.topics(Path(path)), rosbag.absolute(topic or TOPIC)
-    namespaced = [name for name in found if name.endswith(TOPIC)]
-    if not topic and len(namespaced) == 1:
-        wanted = namespaced[0]
-    if found.get(wanted) != _ODOMETRY:
-        listed = rosbag.listed(found)
-        raise RotavgError(f"{path} has no topic {wanted} of {_ODOMETRY}. Its topics: {listed}")
-    return ((time_ns, raw) for _, time_ns, raw in rosbag.messages(Path(path), [wanted]))
-
-
-def read_bag(path: Path, topic: str | None = None) -> list[Edge]:
-    """The edges. As in the node, a message that is no valid edge is left out and counted."""
-    edges, refused = [], []
-    for number, (_, raw) in enumerate(read_messages(path, topic), 1):
-        try:
-            edges.append(edge_from_odometry(rosbag.decode(raw, _ODOMETRY)))
-        except RotavgError as error:
-            refused.append(f"message {number}: {error}")
-    if refused:
-        _log.warning("%s: left out %d messages; the first is %s", path, len(refused), refused[0])
-    if len(edges) > 10 and len({(edge.source, edge.target) for edge in edges}) == 1:
-        _log.warning("%s: all messages join the same two frames: is it absolute odometry?", path)
-    return edges
 
 
 def check_bag_path(path: str | Path) -> None:

@@ -7,17 +7,23 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import bags, g2o, photos, pose_tables, state, text
+from rotavg_ros.formats import bag_graph, bag_topics, g2o, photos, pose_tables, state, text
 from rotavg_ros.formats.contents import GraphFile
+from rotavg_ros.intake.settings import Keyframing
 
 _MCAP_MAGIC = b"\x89MCAP"
 
 
-def read_graph(path: str | Path, topic: str | None = None, graph: int | None = None) -> GraphFile:
+def read_graph(
+    path: str | Path,
+    topic: str | None = None,
+    graph: int | None = None,
+    keyframing: Keyframing | None = None,
+) -> GraphFile:
     """As `read_file`, but a TUM or KITTI trajectory counts as odometry, with an edge a step."""
     path = Path(path)
     kind = file_format(path)
-    found = _read(path, kind, topic, graph)
+    found = _read(path, kind, topic, graph, keyframing)
     if kind != "poses" or found.vertices is None:
         return found
     try:
@@ -87,14 +93,22 @@ def _text_format(path: Path) -> str:
     raise text.line_error(path, first[0], cause)
 
 
-def _read(path: Path, kind: str, topic: str | None, graph: int | None) -> GraphFile:
+def _read(
+    path: Path,
+    kind: str,
+    topic: str | None,
+    graph: int | None,
+    keyframing: Keyframing | None = None,
+) -> GraphFile:
     if graph is not None and kind != "state":
         raise RotavgError(f"{path} is not a state file, so it has no numbered graphs")
     match kind:
         case "bag":
-            return GraphFile(bags.read_bag(path, topic))
+            return bag_graph.read_bag(
+                path, bag_topics.choose(path, topic), keyframing or Keyframing()
+            )
         case "state":
-            return GraphFile(state.read_state(path, graph))
+            return state.read_state(path, graph)
         case "scene":
             return GraphFile(_scene_edges(path))
         case "g2o":

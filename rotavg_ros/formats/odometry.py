@@ -1,37 +1,48 @@
 """Edges as `nav_msgs/Odometry`, whether the message is rclpy's or rosbags', and their stamps."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key
+from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key, pose_of_edge
 from rotavg_ros.core.results import Trajectory
+from rotavg_ros.intake.names import key_from_text
+from rotavg_ros.intake.track import SECOND
 
 FRAME_PERIOD_NS = 100_000_000  # 10 Hz, as in KITTI
 _MAX_FRAME_NUMBER = 10**7
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 
 
-def key_from_frame(frame_id: str) -> Key:
-    """The inverse of `str(key)`: "12" is the id 12, while "012" stays text."""
-    return int(frame_id) if _INTEGER.fullmatch(frame_id) else frame_id
+def nanoseconds(stamp: Any) -> int:
+    return stamp.sec * SECOND + stamp.nanosec
+
+
+def numbers(message: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The quaternion and translation of a Pose or a Transform, unchecked."""
+    if hasattr(message, "position"):
+        q, t = message.orientation, message.position
+    else:
+        q, t = message.rotation, message.translation
+    return (q.x, q.y, q.z, q.w), (t.x, t.y, t.z)
+
+
+def checked_pose(message: Any) -> Poses:
+    """A Pose or a Transform, held to the same rules as an edge."""
+    return pose_of_edge(Edge(0, 1, *numbers(message)))
 
 
 def edge_from_odometry(message: Any) -> Edge:
     """A stamp of zero is one that was never set."""
-    stamp, pose = message.header.stamp, message.pose.pose
-    t, q = pose.position, pose.orientation
     return Edge(
-        key_from_frame(message.header.frame_id),
-        key_from_frame(message.child_frame_id),
-        (q.x, q.y, q.z, q.w),
-        (t.x, t.y, t.z),
+        key_from_text(message.header.frame_id),
+        key_from_text(message.child_frame_id),
+        *numbers(message.pose.pose),
         covariance=message.pose.covariance,
-        stamp_ns=stamp.sec * 10**9 + stamp.nanosec or None,
+        stamp_ns=nanoseconds(message.header.stamp) or None,
     )
 
 

@@ -15,8 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.formats.contents import GraphFile
 
 VERSION = 1
 SQLITE_MAGIC = b"SQLite format 3\0"
@@ -84,27 +86,22 @@ class Journal:
         with self._lock, _reported(self.path, "read"):
             return _edges(self.path, self._db, self._graph)
 
-    def origins(self) -> dict[Key, tuple[float, ...]]:
+    def origins(self) -> dict[Key, Poses]:
         """The `origins` that were appended since the last `start_over`."""
         with self._lock, _reported(self.path, "read"):
-            query = "SELECT graph, key, pose, crc32 FROM origins WHERE graph = ?"
-            rows = self._db.execute(query, (self._graph,)).fetchall()
-        with _decoding(self.path, "an origin"):
-            return {json.loads(key): _unpacked(pose) for _, key, pose in map(_verified, rows)}
+            return _origins(self.path, self._db, self._graph)
 
-    def append(
-        self, edges: Iterable[Edge], origins: Mapping[Key, Sequence[float]] | None = None
-    ) -> None:
+    def append(self, edges: Iterable[Edge], origins: Mapping[Key, Poses] | None = None) -> None:
         """Store everything durably, or nothing. After an error it can be called again.
 
-        `origins` are the front-end's own poses, x y z qx qy qz qw, of keyframes that start a
+        `origins` are the front-end's own poses of keyframes that start a
         component.
         """
         with self._lock, _reported(self.path, "write"), self._db:
             rows = [_row(self._graph, edge) for edge in edges]
             self._db.executemany(f"INSERT INTO edges ({_COLUMNS}) VALUES (?,?,?,?,?,?,?)", rows)
             for key, pose in (origins or {}).items():
-                row = self._graph, json.dumps(key), _packed(pose)
+                row = self._graph, json.dumps(key), _packed((*pose.t, *pose.R))
                 self._db.execute("REPLACE INTO origins VALUES (?,?,?,?)", (*row, _checksum(row)))
 
     def start_over(self) -> None:
@@ -123,7 +120,7 @@ def is_state_file(header: bytes) -> bool:
     return header.startswith(SQLITE_MAGIC) and header[68:72] == _APPLICATION_ID
 
 
-def read_state(path: Path, graph: int | None = None) -> list[Edge]:
+def read_state(path: Path, graph: int | None = None) -> GraphFile:
     """One graph of a state file, which a node may be writing; by default the last with edges."""
     with _reported(path, "read"):
         with open(path, "rb") as file:
@@ -136,7 +133,9 @@ def read_state(path: Path, graph: int | None = None) -> list[Edge]:
                     _log.warning("%s: no edge since the last reset; reading graph %s", path, graph)
             elif not 1 <= graph <= newest:
                 raise RotavgError(f"{path} has no graph {graph}, only 1 to {newest}")
-            return _edges(path, db, graph)
+            edges, origins = _edges(path, db, graph), _origins(path, db, graph)
+    firsts = [key for edge in edges[:1] for key in (edge.source, edge.target) if key in origins]
+    return GraphFile(edges, origin=(firsts[0], origins[firsts[0]]) if firsts else None)
 
 
 @contextmanager
@@ -234,6 +233,13 @@ def _edges(path: Path, db: sqlite3.Connection, graph: int) -> list[Edge]:
             edges += [_edge(*_verified(row[1:])[1:]) for row in rows]
         last = rows[-1][0]
     return edges
+
+
+def _origins(path: Path, db: sqlite3.Connection, graph: int) -> dict[Key, Poses]:
+    rows = db.execute("SELECT graph, key, pose, crc32 FROM origins WHERE graph = ?", (graph,))
+    with _decoding(path, "an origin"):
+        poses = {json.loads(key): _unpacked(pose) for _, key, pose in map(_verified, rows)}
+    return {key: Poses(np.array(row[3:]), np.array(row[:3])) for key, row in poses.items()}
 
 
 def _edge(source: str, target: str, stamp: int | None, pose: bytes, matrix: bytes | None) -> Edge:

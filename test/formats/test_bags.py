@@ -5,7 +5,8 @@ from rosbags.typesys import Stores, get_typestore
 from ruamel.yaml import YAML
 
 from rotavg_ros import Edge, RotavgError
-from rotavg_ros.formats.bags import read_messages, serialize, write_bag
+from rotavg_ros.formats import rosbag
+from rotavg_ros.formats.bags import serialize, write_bag
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import with_stamps
 
@@ -29,7 +30,7 @@ def test_round_trip_keeps_the_order_though_stamps_go_back(tmp_path, storage, nam
     write_bag(bag, edges, storage)
     for path in bag, bag / name, bag / "metadata.yaml":
         assert plain(read_graph(path).edges) == plain(edges)
-    assert (np.diff([time for time, _ in read_messages(bag, "edges")]) > 0).all()
+    assert (np.diff([message.time_ns for message in rosbag.messages(bag, ["/edges"])]) > 0).all()
 
 
 def test_metadata_is_what_humble_and_later_decode(tmp_path):
@@ -45,11 +46,15 @@ def test_metadata_is_what_humble_and_later_decode(tmp_path):
 
 def test_a_bag_without_the_topic_lists_what_it_has(tmp_path):
     raw = serialize(awkward_edges()[0])
-    topics = {("/odom", ODOMETRY): [raw], ("/edges", "std_msgs/msg/String"): [b""]}
+    topics = {
+        ("/a", ODOMETRY): [raw],
+        ("/b", ODOMETRY): [raw],
+        ("/edges", "std_msgs/msg/String"): [b""],
+    }
     bag = recorded(tmp_path / "bag", topics)
-    with pytest.raises(RotavgError, match=r"/edges \(std_msgs/msg/String\), /odom \(nav_msgs"):
+    with pytest.raises(RotavgError, match=r"/b \(nav_msgs.*, /edges \(std_msgs/msg/String\)"):
         read_graph(bag)
-    assert len(read_graph(bag, "/odom").edges) == 1
+    assert len(read_graph(bag, "/a").edges) == 1
 
 
 def test_bad_messages_are_counted_and_a_namespace_is_found(tmp_path, caplog):

@@ -6,15 +6,18 @@ import sys
 import zlib
 from contextlib import closing
 
+import numpy as np
 import pytest
 
 from rotavg_ros import Edge, RotavgError
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.state import Journal
 
 from .samples import COVARIANCE, QUAT, awkward_edges, plain
 
 ORIGIN = (1.0, 2.0, 3.0, *QUAT)
+POSE = Poses(np.array(QUAT), np.array(ORIGIN[:3]))
 PRELUDE = """
 import itertools, os, resource, signal, sys
 from rotavg_ros import Edge, RotavgError
@@ -29,7 +32,7 @@ def batch(n):
 def path(tmp_path):
     path = tmp_path / "new folder?#" / "state.db"
     with closing(Journal(path)) as journal:
-        journal.append(awkward_edges(), {0: ORIGIN})
+        journal.append(awkward_edges(), {0: POSE})
     return path
 
 
@@ -40,7 +43,7 @@ def execute(path, script):
 
 def loaded(path):
     with closing(Journal(path)) as journal:
-        return plain(journal.load()), journal.origins()
+        return plain(journal.load()), {k: (*p.t, *p.R) for k, p in journal.origins().items()}
 
 
 def test_everything_comes_back(path):
@@ -71,7 +74,7 @@ def test_version_1_as_documented_is_read_and_written(tmp_path):
         db.execute("INSERT INTO origins VALUES (?,?,?,?)", origin_row)
     assert loaded(tmp_path / "old") == (plain(edges), {7: ORIGIN})
     with closing(Journal(tmp_path / "new")) as journal:
-        journal.append(edges, {7: ORIGIN})
+        journal.append(edges, {7: POSE})
     with closing(sqlite3.connect(tmp_path / "new")) as db:
         assert db.execute("PRAGMA user_version").fetchone() == (1,)
         assert db.execute("SELECT * FROM edges").fetchall() == edge_rows

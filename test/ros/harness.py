@@ -14,14 +14,20 @@ import nav_msgs.msg
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import TransformStamped
 from rcl_interfaces.srv import SetParameters
 from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
+import laps
 from rotavg_ros import Edge
+from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.formats.bags import serialize
+from rotavg_ros.formats.odometry import checked_pose
+from rotavg_ros.intake.track import apart
+from rotavg_ros.ros.wire.conversions import header, pose_message
 from rotavg_ros.ros.wire.isolation import private_namespace
 from rotavg_ros.ros.wire.qos import latched
 
@@ -37,14 +43,21 @@ def installed(name):
     return [sys.executable, "-m", "rotavg_ros." + modules.get(name, "ros.replay.player")]
 
 
-def node_command(*arguments, **parameters):
+def node_command(*arguments, flags=(), **parameters):
     pairs = (f"{name}:={json.dumps(value, default=str)}" for name, value in parameters.items())
-    flags = [word for pair in pairs for word in ("-p", pair)]
-    return [*installed("rotavg_backend"), "--ros-args", *map(str, arguments), *flags]
+    values = [word for pair in pairs for word in ("-p", pair)]
+    return [*installed("rotavg_backend"), *flags, "--ros-args", *map(str, arguments), *values]
 
 
 def run(*command, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=3 * TIMEOUT, **options)
+
+
+def odometry_message(parent, child, pose=None, frame=0):
+    stamped = header(laps.stamp_ns(frame), str(parent))
+    made = nav_msgs.msg.Odometry(header=stamped, child_frame_id=str(child))
+    made.pose.pose = pose_message(pose or laps.planar(1, 0, 0))
+    return made
 
 
 def positions(path):
@@ -61,6 +74,7 @@ def seconds(message):
 
 class Rig:
     def __init__(self, *arguments, env=None, **parameters):
+        self._starts = parameters.get("flags") != ["--managed"]
         self.namespace, self.ros_arguments = private_namespace()
         self.process = subprocess.Popen(
             node_command(*arguments, *self.ros_arguments[1:], **parameters),
@@ -83,7 +97,8 @@ class Rig:
 
     def __enter__(self):
         try:
-            self.wait(lambda: self.statuses and self._clients["reset"].service_is_ready())
+            if self._starts:
+                self.wait(lambda: self.statuses and self._clients["reset"].service_is_ready())
         except BaseException:
             self.__exit__()
             raise
@@ -130,6 +145,11 @@ class Rig:
 
     def path(self, condition=bool):
         return self.latest(nav_msgs.msg.Path, "rotavg/path", condition, latched())
+
+    def assert_chain_gives_the_newest_pose(self, odom_T_child, body_T_child=ORIGIN):
+        map_T_odom = checked_pose(self.latest(TransformStamped, "rotavg/map_to_odom").transform)
+        newest = checked_pose(self.path().poses[-1].pose)
+        assert max(apart(map_T_odom @ odom_T_child, newest @ body_T_child)) < 1e-6
 
     def send(self, messages, topic="edges", kind=nav_msgs.msg.Odometry):
         """Publish edges or messages in one burst, and wait until DDS has delivered them."""

@@ -9,15 +9,15 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.serialization import serialize_message
 
+import laps
 from rotavg_ros import Config, Edge
 from rotavg_ros.formats.bags import serialize
 
-from . import drives
-from .harness import positions
+from .harness import odometry_message, positions
 
 
 def broken(parent="a", child="b", x=1.0, w=1.0, covariance=None):
-    message = drives.message(parent, child)
+    message = odometry_message(parent, child)
     message.pose.pose.position.x, message.pose.pose.orientation.w = x, w
     if covariance is not None:
         message.pose.covariance = covariance.ravel()
@@ -96,7 +96,7 @@ def resident_mb(process):
 
 def test_a_graph_sent_ten_thousand_times_counts_once_and_memory_stays_level(start):
     rig = start()
-    graph = [serialize(edge) for edge in (drives.edge(0, 1), drives.edge(1, 2), drives.edge(2, 0))]
+    graph = [serialize(edge) for edge in (laps.edge(0, 1), laps.edge(1, 2), laps.edge(2, 0))]
     sizes = []
     for _ in range(10):
         rig.send(graph * 1000)
@@ -107,34 +107,34 @@ def test_a_graph_sent_ten_thousand_times_counts_once_and_memory_stays_level(star
 
 
 def test_a_loop_may_arrive_before_its_keyframes(rig):
-    rig.send([drives.edge(50, 150), drives.edge(0, 100), *drives.drive()])
+    rig.send([laps.edge(50, 150), laps.edge(0, 100), *laps.drive()])
     status = rig.solved()
     assert (status["keyframes"], status["components"], status["loops_accepted"]) == (201, 1, 21)
-    assert drives.error(positions(rig.path())) < 1
+    assert laps.error(positions(rig.path())) < 1
 
 
 def test_missing_first_messages_move_the_origin(rig):
-    rig.send(drives.steps(drift=0)[30:])
+    rig.send(laps.steps(drift=0)[30:])
     assert rig.solved()["keyframes"] == 171
-    assert drives.error(positions(rig.path())) < 1e-6  # A circle looks the same from anywhere.
+    assert laps.error(positions(rig.path())) < 1e-6  # A circle looks the same from anywhere.
 
 
 def test_lost_tracking_starts_a_component_that_a_true_loop_merges(rig):
-    steps = drives.steps(drift=0)
+    steps = laps.steps(drift=0)
     rig.send(steps[:60] + steps[80:])
     status = rig.solved()
     assert status["components"] == 2 and "2 components" in status["message"]
-    rig.send([drives.edge(30, 130)])
+    rig.send([laps.edge(30, 130)])
     assert rig.solved()["components"] == 1
-    assert drives.error(positions(rig.path()), [*range(61), *range(80, 201)]) < 1e-3
+    assert laps.error(positions(rig.path()), [*range(61), *range(80, 201)]) < 1e-3
 
 
 def test_a_looping_bag_neither_doubles_the_graph_nor_loses_edges(rig):
-    edges = drives.drive()
+    edges = laps.drive()
     rig.send(edges[90:] + edges + edges)
     status = rig.solved()
     assert (status["keyframes"], status["edges"]) == (201, len(edges))
-    np.testing.assert_allclose(positions(rig.path()), drives.batch_positions(edges), atol=0.05)
+    np.testing.assert_allclose(positions(rig.path()), laps.batch_positions(edges), atol=0.05)
 
 
 def test_new_edges_count_after_the_clock_jumps_back(rig):
@@ -142,20 +142,20 @@ def test_new_edges_count_after_the_clock_jumps_back(rig):
         stamp_ns = edge.stamp_ns - 50 * 10**9 * (edge.target > 120)
         return Edge(edge.source, edge.target, edge.quat_xyzw, edge.translation, stamp_ns=stamp_ns)
 
-    rig.send(map(earlier, drives.drive()))
-    assert rig.solved()["edges"] == len(drives.drive())
-    assert drives.error(positions(rig.path())) < 1
+    rig.send(map(earlier, laps.drive()))
+    assert rig.solved()["edges"] == len(laps.drive())
+    assert laps.error(positions(rig.path())) < 1
 
 
 @pytest.mark.parametrize(("limit", "keyframes"), [("max_keyframes", 10), ("max_edges", 11)])
 def test_a_limit_gives_a_clear_refusal_and_can_be_raised(rig, limit, keyframes):
     try:
         assert rig.set(limit, 10).successful
-        rig.send(drives.steps(20))
+        rig.send(laps.steps(20))
         status = rig.solved()
         assert status["keyframes"] == keyframes
         assert f"the limit is 10 ({limit})" in status["last_refusal"]
     finally:
         assert rig.set(limit, getattr(Config(), limit)).successful
-    rig.send(drives.steps(20))
+    rig.send(laps.steps(20))
     assert rig.solved()["keyframes"] == 21

@@ -8,17 +8,16 @@ from rclpy.serialization import deserialize_message, serialize_message
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.formats.odometry import edge_from_odometry
+from rotavg_ros.formats.odometry import edge_from_odometry, nanoseconds, numbers
 from rotavg_ros.ros.wire.cdr import odometry_view, path_bytes, path_poses, stamped_bytes
-from rotavg_ros.ros.wire.conversions import nanoseconds, numbers
 
-from . import drives
+from .harness import odometry_message
 
 
 def test_edges_and_poses_agree_with_rclpy_at_every_alignment():
     pose = Poses(so3.exp(np.array([0.1, 0.2, 0.3])), np.array([1.0, 2.0, 3.0]))
     for parent, child in [("ü" + "p" * a, "c" * b) for a in range(9) for b in range(1, 9)]:
-        message = drives.message(parent, child, pose, 3.5)
+        message = odometry_message(parent, child, pose, 3.5)
         message.pose.covariance = (np.eye(6) + 0.1).ravel()
         ours = edge_from_odometry(odometry_view(serialize_message(message)))
         theirs = edge_from_odometry(message)

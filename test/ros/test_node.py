@@ -14,15 +14,17 @@ from rclpy.qos import qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
 from visualization_msgs.msg import Marker, MarkerArray
 
+import laps
 from rotavg_ros import Config, Edge
+from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.formats.graphs import read_graph
+from rotavg_ros.formats.odometry import checked_pose, nanoseconds
 from rotavg_ros.formats.trajectories import read_trajectory
 from rotavg_ros.ros.backend.settings import Tuning, Wiring
-from rotavg_ros.ros.wire.conversions import ORIGIN, checked_pose, header, nanoseconds
+from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.qos import latched
 
-from . import drives
-from .harness import ROOT, node_command, positions, run, seconds, xyz
+from .harness import ROOT, node_command, odometry_message, positions, run, seconds, xyz
 
 DEFAULTS = asdict(Wiring()) | asdict(Tuning()) | asdict(Config())
 
@@ -42,35 +44,35 @@ def test_the_example_front_end_gets_corrected_poses(rig):
 
 def test_a_pose_comes_with_every_keyframe_and_after_a_loop(rig):
     poses = rig.listen(PoseStamped, "rotavg/pose")
-    rig.send([drives.edge(0, 1)])
+    rig.send([laps.edge(0, 1)])
 
     def heard():  # A repeated optimisation publishes the pose again, until discovery is through.
         return rig.call("optimize") and poses
 
     rig.wait(heard)
-    rig.send(drives.steps(drives.LAP)[1:])
-    rig.wait(lambda: nanoseconds(poses[-1].header.stamp) == drives.stamp_ns(drives.LAP))
+    rig.send(laps.steps(laps.LAP)[1:])
+    rig.wait(lambda: nanoseconds(poses[-1].header.stamp) == laps.stamp_ns(laps.LAP))
     stamps = {nanoseconds(pose.header.stamp) for pose in poses}
-    assert stamps == {drives.stamp_ns(k) for k in range(1, drives.LAP + 1)}
+    assert stamps == {laps.stamp_ns(k) for k in range(1, laps.LAP + 1)}
     assert np.linalg.norm(xyz(poses[-1].pose.position)) > 1.5
-    rig.send([drives.edge(0, drives.LAP)])
+    rig.send([laps.edge(0, laps.LAP)])
     rig.wait(lambda: np.linalg.norm(xyz(poses[-1].pose.position)) < 0.5)
     assert float(rig.status(lambda status: status["latency_ms_p99"])["latency_ms_p99"]) > 0
 
 
 def test_a_burst_loses_no_edge_and_matches_the_batch_solution(rig):
-    edges = drives.drive(300) + drives.steps(6000)[300:]
+    edges = laps.drive(300) + laps.steps(6000)[300:]
     rig.send(edges)
     status = rig.solved()
     assert (status["keyframes"], status["edges"]) == (6001, len(edges))
     path = rig.path()
-    np.testing.assert_allclose(positions(path), drives.batch_positions(edges), atol=0.05)
+    np.testing.assert_allclose(positions(path), laps.batch_positions(edges), atol=0.05)
     stamps = [nanoseconds(pose.header.stamp) for pose in path.poses]
-    assert stamps == [drives.stamp_ns(k) for k in range(6001)]
+    assert stamps == [laps.stamp_ns(k) for k in range(6001)]
 
 
 def test_markers_colour_loops_by_verdict(rig):
-    rig.send([*drives.drive(), drives.false_loop()])
+    rig.send([*laps.drive(), laps.false_loop()])
     status = rig.solved()
     assert (status["loops_accepted"], status["loops_rejected"]) == (21, 1)
     array = rig.latest(
@@ -87,10 +89,10 @@ def test_markers_colour_loops_by_verdict(rig):
 
 def test_map_to_odom_takes_the_odometry_to_the_corrected_pose(rig):
     # The loop brings keyframe 200 first, and must not be taken for the odometry.
-    *edges, last_step, last_loop = drives.drive()
+    *edges, last_step, last_loop = laps.drive()
     rig.send([*edges, last_loop, last_step])
     rig.solved()
-    corrected, odometry = positions(rig.path())[-1], drives.chained(drives.steps(), ORIGIN)[-1]
+    corrected, odometry = positions(rig.path())[-1], laps.chained(laps.steps(), ORIGIN)[-1]
     assert np.linalg.norm(corrected - odometry.t) > 2
     message = rig.latest(TransformStamped, "rotavg/map_to_odom")
     assert (message.header.frame_id, message.child_frame_id) == ("map", "odom")
@@ -100,10 +102,10 @@ def test_map_to_odom_takes_the_odometry_to_the_corrected_pose(rig):
 def test_save_writes_graph_and_trajectory_or_says_why_not(rig, tmp_path):
     assert rig.set("save_prefix", str(tmp_path / "my map")).successful
     assert "nothing to save" in rig.call("save").message
-    rig.send(drives.drive())
+    rig.send(laps.drive())
     assert rig.call("save").success
     assert sorted(path.name for path in tmp_path.iterdir()) == ["my map.g2o", "my map.tum"]
-    assert len(read_graph(tmp_path / "my map.g2o").edges) == len(drives.drive())
+    assert len(read_graph(tmp_path / "my map.g2o").edges) == len(laps.drive())
     saved = read_trajectory(tmp_path / "my map.tum").positions
     np.testing.assert_allclose(saved, positions(rig.path()), atol=1e-5)
     rig.set("save_prefix", str(tmp_path / "my map.tum" / "below a file"))
@@ -112,10 +114,10 @@ def test_save_writes_graph_and_trajectory_or_says_why_not(rig, tmp_path):
 
 
 def test_reset_starts_over(rig):
-    rig.send(drives.drive())
+    rig.send(laps.drive())
     rig.reset()
     assert not rig.path().poses
-    rig.send([drives.edge(0, 1)])
+    rig.send([laps.edge(0, 1)])
     assert rig.solved()["keyframes"] == 2
 
 
@@ -146,7 +148,7 @@ def test_an_invalid_value_is_refused_with_the_reason(rig, name, value, reason):
 
 
 def test_a_changed_parameter_takes_effect_without_new_edges(rig):
-    rig.send(drives.drive())
+    rig.send(laps.drive())
     rig.solved()
     before = positions(rig.path())
     try:
@@ -200,5 +202,5 @@ def test_an_incompatible_publisher_is_named_and_a_parameter_admits_it(rig, start
 
     lenient = start(qos_reliability="best_effort")
     publisher = lenient.node.create_publisher(Odometry, "edges", qos_profile_sensor_data)
-    lenient.status(lambda status: publisher.publish(drives.message(0, 1)) or status["edges"])
+    lenient.status(lambda status: publisher.publish(odometry_message(0, 1)) or status["edges"])
     assert lenient.stop(signal.SIGTERM) == 0

@@ -8,32 +8,28 @@ import pytest
 from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 
+import laps
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.ros.wire.conversions import checked_pose, nanoseconds
+from rotavg_ros.formats.odometry import checked_pose, nanoseconds
 
-from . import drives
-from .harness import Rig, positions, xyz
+from .harness import Rig, odometry_message, positions, xyz
 
 SETTINGS = {"input": "odometry", "keyframe_distance": 3.0, "keyframe_angle_deg": 30}
-START = drives.planar(50, -7, 1.0)  # The odom frame's origin is not where the robot starts.
 
 
 def odometry(drift=0.001):
-    poses = drives.chained(drives.steps(drift=drift), START)
-    return [drives.message("odom", "base_link", pose, k) for k, pose in enumerate(poses)]
+    poses = laps.chained(laps.steps(drift=drift), laps.START)
+    return [odometry_message("odom", "base_link", pose, k) for k, pose in enumerate(poses)]
 
 
-def loop(i, j):
-    times = (f"{drives.stamp_ns(frame) / 1e9:.9f}" for frame in (i, j))
-    return drives.message(*times, drives.truth(i).inverse() @ drives.truth(j), j)
-
-
-LOOPS = [loop(k + 0.5, k + 100) for k in range(0, 101, 10)]  # between messages, and keyframes
+LOOPS = [
+    laps.timed_loop(k + 0.5, k + 100) for k in range(0, 101, 10)
+]  # between messages, and keyframes
 
 
 def path_error(path):
     frames = [(nanoseconds(pose.header.stamp) / 1e9 - 100) * 10 for pose in path.poses]
-    return drives.error(positions(path), frames)
+    return laps.error(positions(path), frames)
 
 
 @pytest.fixture(scope="module")
@@ -43,9 +39,9 @@ def shared_rig(ros):
 
 
 def test_keyframes_are_chosen_by_distance_and_by_angle(rig):
-    poses = [drives.planar(x, 0, 0) for x in np.arange(0, 10, 0.7)]
-    poses += [drives.planar(9.8, 0, yaw) for yaw in np.radians(np.arange(0, 100, 8))]
-    rig.send([drives.message("odom", "base", pose, k) for k, pose in enumerate(poses)], "odom")
+    poses = [laps.planar(x, 0, 0) for x in np.arange(0, 10, 0.7)]
+    poses += [laps.planar(9.8, 0, yaw) for yaw in np.radians(np.arange(0, 100, 8))]
+    rig.send([odometry_message("odom", "base", pose, k) for k, pose in enumerate(poses)], "odom")
     rig.solved()
     np.testing.assert_allclose(positions(rig.path())[:, 0], [0, 3.5, 7, 9.8, 9.8, 9.8], atol=1e-9)
 
@@ -89,7 +85,7 @@ def test_bad_odometry_and_bad_loops_are_refused(rig):
     before, messages = rig.solved()["messages_refused"], odometry(drift=0)
     messages[50].pose.pose.position.x = float("nan")
     rig.send(messages, "odom")
-    rig.send([drives.message("kf_1", "kf_9")])
+    rig.send([odometry_message("kf_1", "kf_9")])
     status = rig.solved()
     assert status["messages_refused"] == before + 2
     assert "refused: with odometry input, a loop's keys must be times in seconds" in status
@@ -114,15 +110,15 @@ def test_a_clock_that_jumps_back_under_a_moving_robot_loses_nothing(rig):
     rig.send(messages, "odom")
     status = rig.solved()
     assert (status["keyframes"], status["components"]) == (67, 1)
-    assert drives.error(positions(rig.path()), range(0, 201, 3)) < 1e-6
+    assert laps.error(positions(rig.path()), range(0, 201, 3)) < 1e-6
 
 
 def test_an_odometry_reset_starts_a_component_that_a_loop_merges(rig):
-    after = drives.chained(drives.steps(80, drift=0), drives.planar(0, 0, 0))
-    messages = [drives.message("odom", "base", pose, 120 + k) for k, pose in enumerate(after)]
+    after = laps.chained(laps.steps(80, drift=0), laps.planar(0, 0, 0))
+    messages = [odometry_message("odom", "base", pose, 120 + k) for k, pose in enumerate(after)]
     rig.send(odometry(drift=0)[:100] + messages, "odom")
     assert rig.solved()["components"] == 2
-    rig.send([loop(50, 150)])
+    rig.send([laps.timed_loop(50, 150)])
     assert rig.solved()["components"] == 1
     assert path_error(rig.path()) < 1e-3
 

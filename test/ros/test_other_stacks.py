@@ -7,19 +7,16 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import Transform, TransformStamped, Vector3
 
-from rotavg_ros.ros.wire.conversions import (
-    checked_pose,
-    header,
-    nanoseconds,
-    pose_message,
-    pose_of_edge,
-)
+import laps
+from rotavg_ros.core.measurements.edge import pose_of_edge
+from rotavg_ros.formats.graphs import read_graph
+from rotavg_ros.formats.odometry import checked_pose, nanoseconds
+from rotavg_ros.ros.wire.conversions import header, pose_message
 
-from . import drives
 from .harness import node_command, positions, run, seconds
 
-START = drives.planar(3, 4, 0.5)
-ODOMETRY = drives.chained(drives.steps(), START)
+START = laps.planar(3, 4, 0.5)
+ODOMETRY = laps.chained(laps.steps(), START)
 
 
 def transform_message(pose):
@@ -34,10 +31,9 @@ def skip_if_installed(package):
 
 
 def assert_corrects_the_odometry(rig):
-    corrected = positions(rig.path())
-    assert drives.error(corrected) < 1
-    map_T_odom = checked_pose(rig.latest(TransformStamped, "rotavg/map_to_odom").transform)
-    np.testing.assert_allclose((map_T_odom @ ODOMETRY[-1]).t, corrected[-1], atol=1e-6)
+    """In the front-end's own frame."""
+    assert laps.error(np.array([START.inverse().apply(p) for p in positions(rig.path())])) < 1
+    rig.assert_chain_gives_the_newest_pose(ODOMETRY[-1])
 
 
 def test_without_tf2_msgs_the_node_says_so_once(rig):
@@ -62,7 +58,7 @@ def test_tf_and_intake_go_on_during_a_solve_and_tf_can_be_switched_off(start, ge
     (transform,) = tf[-1].transforms
     assert (transform.header.frame_id, transform.child_frame_id) == ("map", "vo")
 
-    edges = drives.drive(2000)
+    edges = laps.drive(2000)
     rig.send(edges[:-1])
     rig.status(lambda status: status["edges"] == len(edges) - 1)
     assert rig.set("gate", 6).successful  # Now there is a full solve to do.
@@ -83,7 +79,7 @@ def test_tf_and_intake_go_on_during_a_solve_and_tf_can_be_switched_off(start, ge
     assert "tf2_msgs" not in rig.log
 
 
-def test_kimera(start, generated):
+def test_kimera(start, generated, tmp_path):
     from pose_graph_tools_msgs.msg import PoseGraph, PoseGraphEdge, PoseGraphNode
 
     base = 2**63 + 5  # Keys may use all 64 bits.
@@ -92,40 +88,55 @@ def test_kimera(start, generated):
         ends = {"key_from": base + edge.source, "key_to": base + edge.target}
         return PoseGraphEdge(type=kind, pose=pose_message(pose_of_edge(edge)), **ends, **more)
 
-    def node(k):
-        stamped = header(drives.stamp_ns(k), "world")
-        return PoseGraphNode(header=stamped, key=base + k, pose=pose_message(ODOMETRY[k]))
+    def node(k, poses=ODOMETRY, frame=0):
+        stamped = header(laps.stamp_ns(frame + k), "world")
+        return PoseGraphNode(header=stamped, key=base + k, pose=pose_message(poses[k]))
 
     messages = []
-    for edge in drives.drive():
+    for edge in laps.drive():
         if edge.target - edge.source == 1:
             nodes = [node(edge.source), node(edge.target)]
             messages.append(PoseGraph(nodes=nodes, edges=[link(edge, 0)]))
         else:
             messages += [PoseGraph(edges=[link(edge, 1)])] * 2
-    landmarks_and_mesh = [link(drives.edge(5, 900), kind) for kind in (2, 4, 5, 6)]
-    bad = link(drives.edge(3, 4), 0)
+    landmarks_and_mesh = [link(laps.edge(5, 900), kind) for kind in (2, 4, 5, 6)]
+    bad = link(laps.edge(3, 4), 0)
     bad.pose.position.x = float("nan")
-    messages.append(PoseGraph(edges=[*landmarks_and_mesh, bad, link(drives.false_loop(), 3)]))
+    messages.append(PoseGraph(edges=[*landmarks_and_mesh, bad, link(laps.false_loop(), 3)]))
 
-    rig = start(env=generated, input="kimera")
+    rig = start(env=generated, input="kimera", origin="front_end", save_prefix=tmp_path / "map")
     rig.send(messages, "pose_graph", PoseGraph)
     status = rig.solved()
     assert (status["keyframes"], status["loops_accepted"], status["loops_rejected"]) == (201, 21, 1)
     assert (status["edges_repeated"], status["messages_refused"]) == (21, 1)
     stamps = [nanoseconds(pose.header.stamp) for pose in rig.path().poses]
-    assert stamps == [drives.stamp_ns(k) for k in range(201)]
+    assert stamps == [laps.stamp_ns(k) for k in range(201)]
     assert_corrects_the_odometry(rig)
 
-    other_robot = link(drives.edge(0, 1), 0, robot_from=1, robot_to=1)
+    rotation_first = np.diag([1e-6, 2e-6, 3e-6, 1e-2, 2e-2, 3e-2])
+    rotation_first[0, 4] = rotation_first[4, 0] = 1e-5
+    other_robot = link(
+        laps.edge(0, 1), 0, robot_from=1, robot_to=1, covariance=rotation_first.ravel()
+    )
     rig.send([PoseGraph(edges=[other_robot])], "pose_graph")
     assert rig.solved()["components"] == 2
+    assert rig.call("save").success
+    saved = read_graph(tmp_path / "map.g2o").edges[-1].covariance
+    np.testing.assert_allclose(saved, np.roll(rotation_first, 3, axis=(0, 1)), atol=1e-11)
+
+    again = laps.elsewhere()
+    own = laps.chained(again, laps.START)
+    messages = [
+        PoseGraph(header=header(e.stamp_ns, ""), nodes=[node(k, own, 900)], edges=[link(e, 0)])
+        for k, e in enumerate(again)
+    ]
+    rig.send(messages, "pose_graph")
+    assert rig.solved()["keyframes"] == 201 + 2 + 81
+    rig.assert_chain_gives_the_newest_pose(own[-1])
 
 
 def test_rtabmap(start, generated, tmp_path):
     from rtabmap_msgs.msg import Link, MapGraph
-
-    from rotavg_ros.formats.graphs import read_graph
 
     variances = np.array([1e-4, 2e-4, 3e-4, 1e-6, 2e-6, 3e-6])
 
@@ -134,21 +145,28 @@ def test_rtabmap(start, generated, tmp_path):
         transform, information = transform_message(pose_of_edge(edge)), np.diag(1 / variances)
         return Link(type=kind, transform=transform, information=information.ravel(), **ends)
 
-    def whole_graph(last):
-        edges = [edge for edge in drives.drive() if edge.target <= last]
+    def whole_graph(last, drive=None, odometry=ODOMETRY):
+        edges = [edge for edge in drive or laps.drive() if edge.target <= last]
         links = [link(edge, 0 if edge.target - edge.source == 1 else 1) for edge in edges]
-        links += [link(drives.edge(3, 40), kind) for kind in (5, 7, 9)]
-        links += [link(drives.edge(3, -9), 8)]
-        own_correction = drives.planar(1, 2, 0.3)
+        links += [link(laps.edge(3, 40), kind) for kind in (5, 7)]
+        links += [link(laps.edge(3, -9), 8)]
+        # While it stands, RTAB-Map drops each new node again, but not the link to it.
+        links += [link(laps.edge(last, last + k), 0) for k in range(1, 20)]
+        own_correction = laps.planar(1, 2, 0.3)
         return MapGraph(
-            header=header(drives.stamp_ns(last), "map"),
+            header=header(laps.stamp_ns(last), "map"),
             map_to_odom=transform_message(own_correction),
             poses_id=list(range(1, last + 2)),
-            poses=[pose_message(own_correction @ pose) for pose in ODOMETRY[: last + 1]],
+            poses=list(
+                map(
+                    pose_message,
+                    [odometry[0], *(own_correction @ p for p in odometry[1 : last + 1])],
+                )
+            ),
             links=links[::-1],
         )
 
-    rig = start(env=generated, input="rtabmap", save_prefix=tmp_path / "map")
+    rig = start(env=generated, input="rtabmap", origin="front_end", save_prefix=tmp_path / "map")
     rig.send([whole_graph(last) for last in (50, 120, 200, 200, 200)], "mapGraph", MapGraph)
     status = rig.solved()
     assert (status["keyframes"], status["edges"], status["loops_accepted"]) == (201, 221, 21)
@@ -157,3 +175,12 @@ def test_rtabmap(start, generated, tmp_path):
     assert rig.call("save").success
     saved = read_graph(tmp_path / "map.g2o").edges[0].covariance
     np.testing.assert_allclose(saved.diagonal(), variances, rtol=1e-6)
+
+    old, again = positions(rig.path()), laps.elsewhere()
+    own = laps.chained(again, laps.START)
+    rig.send([whole_graph(last, again, own) for last in (0, 1, 2, 80)], "mapGraph")
+    status = rig.solved()
+    assert (status["keyframes"], status["components"]) == (282, 2)
+    assert "started again" in status["last_warning"]
+    np.testing.assert_allclose(positions(rig.path())[:201], old, atol=0.05)
+    rig.assert_chain_gives_the_newest_pose(own[-1])

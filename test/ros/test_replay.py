@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 from rosgraph_msgs.msg import Clock
 
+import laps
 from rotavg_ros import Edge
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.formats.bags import write_bag
 from rotavg_ros.formats.g2o import g2o_lines
+from rotavg_ros.formats.odometry import nanoseconds
 from rotavg_ros.formats.trajectories import read_trajectory
-from rotavg_ros.ros.wire.conversions import nanoseconds
 from rotavg_ros.ros.wire.isolation import private_environment
 
-from . import drives
 from .harness import ROOT, TIMEOUT, installed, run
 
 ROTAVG = installed("rotavg")
@@ -28,7 +28,7 @@ ROTAVG = installed("rotavg")
 def graph(tmp_path):
     """A drive under ids that are not row numbers."""
     edges = [
-        Edge(7 + 3 * e.source, 7 + 3 * e.target, e.quat_xyzw, e.translation) for e in drives.drive()
+        Edge(7 + 3 * e.source, 7 + 3 * e.target, e.quat_xyzw, e.translation) for e in laps.drive()
     ]
     path = tmp_path / "drive.g2o"
     path.write_text("\n".join(g2o_lines(None, edges)) + "\n")
@@ -38,11 +38,11 @@ def graph(tmp_path):
 def assert_corrected(path):
     result = read_trajectory(path)
     assert result.keys == list(range(7, 608, 3))
-    assert drives.error(result.positions) < 1
+    assert laps.error(result.positions) < 1
 
 
 def test_two_replays_at_once_write_their_own_results(graph, tmp_path):
-    write_bag(tmp_path / "bag", drives.drive(150), "mcap")
+    write_bag(tmp_path / "bag", laps.drive(150), "mcap")
     jobs = {graph: tmp_path / "a.g2o", tmp_path / "bag": tmp_path / "b.tum"}
     replays = [
         subprocess.Popen([*ROTAVG, "replay", source, "-o", output, "--rate", "0"])
@@ -51,8 +51,8 @@ def test_two_replays_at_once_write_their_own_results(graph, tmp_path):
     assert [replay.wait(3 * TIMEOUT) for replay in replays] == [0, 0]
     assert_corrected(tmp_path / "a.g2o")
     result = read_trajectory(tmp_path / "b.tum")
-    assert result.stamps_ns.tolist() == [drives.stamp_ns(k) for k in range(151)]
-    assert drives.error(result.positions) < 1
+    assert result.stamps_ns.tolist() == [laps.stamp_ns(k) for k in range(151)]
+    assert laps.error(result.positions) < 1
 
 
 @pytest.mark.parametrize(
@@ -90,6 +90,27 @@ def test_the_player_keeps_the_rate_ticks_the_clock_and_writes_in_the_inputs_axes
     assert (np.diff(clock) >= 0).all() and clock[-1] == 60.7e9
     assert wall[-1] - wall[0] > 0.5 * (clock[-1] - clock[0]) / 30e9 > 0.2
     assert_corrected(output)
+
+
+@pytest.mark.parametrize("topic", ["/odom", "/tf"])
+def test_a_bag_of_absolute_odometry_needs_no_flag(tmp_path, topic):
+    bag, output = laps.odometry_bag(tmp_path / "bag", topic), tmp_path / "out.tum"
+    flags = ["--rate=0", "--keyframe-distance=2", "--keyframe-angle-deg=30"]
+    done = run(*ROTAVG, "replay", bag, "-o", output, *flags)
+    assert done.returncode == 0, done.stderr
+    result = read_trajectory(output)
+    assert result.stamps_ns.tolist() == [laps.stamp_ns(k) for k in range(0, 201, 2)]
+    assert laps.error(result.positions, range(0, 201, 2)) < 1
+
+
+def test_a_node_with_odometry_input_gets_the_odometry_itself(start, graph):
+    rig, output = start(input="odometry"), graph.with_name("out.tum")
+    player = [*installed("rotavg_player"), "--rate=0", "-o", output]
+    done = run(*player, laps.odometry_bag(graph.with_name("bag"), "/tf"), *rig.ros_arguments)
+    assert done.returncode == 0, done.stderr
+    assert laps.error(read_trajectory(output).positions) < 1
+    assert rig.solved()["messages_received"] == 212
+    assert "the node's input is odometry" in run(*player, graph, *rig.ros_arguments).stderr
 
 
 def test_the_player_gives_up_on_a_node_that_never_comes(graph):

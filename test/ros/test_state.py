@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 
+import laps
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.state import Journal
 
-from . import drives
 from .harness import node_command, positions, run
 
 
 def test_a_killed_node_resumes_and_ends_as_an_unbroken_run(rig, start, tmp_path):
-    edges, state = [*drives.drive(), drives.false_loop()], tmp_path / "state.db"
+    edges, state = [*laps.drive(), laps.false_loop()], tmp_path / "state.db"
     rig.send(edges)
     rig.solved()
 
@@ -50,7 +50,7 @@ def foreign(path):
 
 def damaged(path):
     with closing(Journal(path)) as journal:
-        journal.append(drives.drive())
+        journal.append(laps.drive())
     path.write_bytes(path.read_bytes()[:-6000])
 
 
@@ -65,7 +65,7 @@ def test_an_unusable_file_is_refused_and_left_untouched(tmp_path, make, cause):
 
 
 def test_a_full_disk_is_reported_while_the_node_serves_and_then_catches_up(start, tmp_path):
-    edges, state = drives.drive(1000), tmp_path / "state.db"
+    edges, state = laps.drive(1000), tmp_path / "state.db"
     rig = start(state_file=state)
     # The kernel refuses to let the node's files grow, as it does on a full disk.
     room = resource.prlimit(rig.process.pid, resource.RLIMIT_FSIZE)

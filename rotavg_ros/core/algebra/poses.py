@@ -42,3 +42,6 @@ class Poses(NamedTuple):
             return self
         inverse = self.inverse()
         return Poses(np.where(flip, inverse.R, self.R), np.where(flip, inverse.t, self.t))
+
+
+ORIGIN = Poses(so3.IDENTITY, np.zeros(3))  # One pose is a `Poses` of flat arrays.

@@ -9,6 +9,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 
 Key = int | str
@@ -67,6 +68,19 @@ class Edge:
         assign(self, "covariance", matrix)
         assign(self, "stamp_ns", None if stamp_ns is None else int(stamp_ns))
         assign(self, "warning", warning)
+
+
+def pose_of_edge(edge: Edge) -> Poses:
+    return Poses(np.array(edge.quat_xyzw), np.array(edge.translation or (0.0, 0.0, 0.0)))
+
+
+def rekeyed(edge: Edge, source: Key, target: Key) -> Edge:
+    if (source, target) == (edge.source, edge.target):
+        return edge
+    pose = edge.quat_xyzw, edge.translation
+    made = Edge(source, target, *pose, covariance=edge.covariance, stamp_ns=edge.stamp_ns)
+    object.__setattr__(made, "warning", edge.warning)
+    return made
 
 
 def _key(key: Key) -> Key:

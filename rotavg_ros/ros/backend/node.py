@@ -1,22 +1,17 @@
-"""The node `rotavg`. It only wires its parts together; docs/node.md is its reference."""
+"""The executable `rotavg_backend`, and its plain node."""
 
 import argparse
 import os
 import sys
 import threading
+from functools import partial
+from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
-from rotavg_ros.ros.backend import inputs
-from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
-from rotavg_ros.ros.backend.intake import Intake
-from rotavg_ros.ros.backend.interpreter import Interpreter
-from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
-from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
 from rotavg_ros.ros.backend.parameters import Parameters
-from rotavg_ros.ros.backend.services import Services
-from rotavg_ros.ros.backend.solver import Solver
+from rotavg_ros.ros.backend.wiring import wire
 from rotavg_ros.ros.wire import process
 from rotavg_ros.ros.wire.health import Health
 
@@ -24,36 +19,21 @@ from rotavg_ros.ros.wire.health import Health
 class BackendNode(Node):
     def __init__(self) -> None:
         super().__init__("rotavg")
-        parameters, self.health = Parameters(self), Health(self.get_logger())
-        adapter = inputs.load(parameters.wiring.input)
-        self._intake = intake = Intake(parameters, self.health)
-        self._interpreter = Interpreter()
-        self._interpreter.graph_has(intake.session.edge_count)
-        self._poses = PoseOutputs(self, parameters, intake)
-        self._graph = GraphOutputs(self, parameters, intake)
-        self._solver = Solver(intake, parameters, self._poses.publish_newest)
-        intake.on_keyframe = self._poses.publish_newest
-        subscriptions = Subscriptions(self, parameters.wiring, self.health, self._after_batch)
-        adapter.connect(subscriptions, intake, parameters, self._poses)
-        Services(self, parameters, intake, subscriptions, self._solver, self._graph)
-        resumed = f", resumed with {n} edges" if (n := intake.session.edge_count) else ""
-        self.get_logger().info(f"Ready for {parameters.wiring.input} input{resumed}")
-
-    def _after_batch(self) -> None:
-        self._solver.edges_arrived()
-        self._interpreter.graph_has(self._intake.session.edge_count)
-
-    def close(self) -> None:
-        try:
-            self._intake.close()
-        finally:
-            for part in (self._solver, self._graph, self._poses):
-                part.stop()
-            self.destroy_node()
+        self.health, active = Health(self.get_logger()), threading.Event()
+        self.close = wire(self, Parameters(self), self.health, active).close
+        active.set()
 
 
-def _serve(stop: threading.Event) -> None:
-    node, executor = BackendNode(), SingleThreadedExecutor()
+def _node(args: argparse.Namespace) -> Any:
+    if not args.managed:
+        return BackendNode()
+    from rotavg_ros.ros.backend.managed import ManagedNode
+
+    return ManagedNode(args.autostart)
+
+
+def _serve(args: argparse.Namespace, stop: threading.Event) -> None:
+    node, executor = _node(args), SingleThreadedExecutor()
     executor.add_node(node)
     try:
         while not stop.is_set():
@@ -64,15 +44,21 @@ def _serve(stop: threading.Event) -> None:
                 stop.wait(0.01)
     finally:
         node.close()
+        node.destroy_node()
 
 
 def main() -> int:
-    argparse.ArgumentParser(
+    parser = argparse.ArgumentParser(
         prog="rotavg_backend",
         description="The back-end node. It is configured by ROS parameters: add "
         "--ros-args -p NAME:=VALUE, or --ros-args --params-file FILE (see config/default.yaml).",
-    ).parse_args(process.own_arguments())
-    status = process.run("rotavg_backend", _serve)
+    )
+    parser.add_argument("--managed", action="store_true", help="be a lifecycle node")
+    parser.add_argument(
+        "--autostart", action="store_true", help="with --managed: configure and activate at once"
+    )
+    args = parser.parse_args(process.own_arguments())
+    status = process.run("rotavg_backend", partial(_serve, args))
     if threading.active_count() > 1:
         # A solve is still running, and SciPy fails when Python shuts down underneath it.
         sys.stderr.flush()

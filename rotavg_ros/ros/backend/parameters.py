@@ -13,16 +13,21 @@ from rotavg_ros.ros.wire.parameters import changed, declare
 class Parameters:
     """Each group is replaced whole, so any thread may read it."""
 
-    def __init__(self, node: Node) -> None:
-        self.wiring: Wiring = declare(node, Wiring, read_only=True)
+    def __init__(self, node: Node, fixed: bool = True) -> None:
+        """Unless the wiring is `fixed`, it may change while it is not `in_use`."""
+        self.wiring: Wiring = declare(node, Wiring, read_only=fixed)
         self.tuning: Tuning = declare(node, Tuning)
         self.config: Config = declare(node, Config)
+        self.in_use = fixed
         node.add_on_set_parameters_callback(self._set)
 
     def _set(self, parameters: list[Parameter]) -> SetParametersResult:
         values = {parameter.name: parameter.value for parameter in parameters}
         try:
-            self.tuning, self.config = changed(self.tuning, values), changed(self.config, values)
+            groups = [changed(group, values) for group in (self.wiring, self.tuning, self.config)]
+            if self.in_use and groups[0] != self.wiring:
+                raise RotavgError("this parameter can be set only while the node is unconfigured")
+            self.wiring, self.tuning, self.config = groups
         except RotavgError as error:
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)

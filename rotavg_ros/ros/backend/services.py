@@ -45,8 +45,8 @@ class Services:
         return await self._after_solving(lambda session: _write(session, prefix))
 
     async def _reset(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
-        self._inputs.drain(_DRAIN_SECONDS)
         try:
+            self._inputs.drain(_DRAIN_SECONDS)
             self._intake.start_over()
         except RotavgError as error:
             return Trigger.Response(success=False, message=f"the graph is kept: {error}")
@@ -54,7 +54,6 @@ class Services:
         return Trigger.Response(success=True, message="started over")
 
     def _after_solving(self, action: Callable[[Session], str]) -> Future:
-        self._inputs.drain(_DRAIN_SECONDS)
         session, executor = self._intake.session, self._node.executor
         future: Future = Future(executor=executor)
 
@@ -71,7 +70,11 @@ class Services:
             if executor:
                 executor.wake()
 
-        self._solver.request(finish)
+        try:
+            self._inputs.drain(_DRAIN_SECONDS)
+            self._solver.request(finish)
+        except RotavgError as error:
+            finish(error)
         return future
 
 

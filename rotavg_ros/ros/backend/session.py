@@ -5,23 +5,25 @@ import time
 
 import numpy as np
 
-from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.core.results import Trajectory
-from rotavg_ros.ros.backend.reckoning import DeadReckoning
-from rotavg_ros.ros.wire.conversions import ORIGIN
+from rotavg_ros.core.results import Pose, Trajectory, moved, pose_of
+from rotavg_ros.intake.reckoning import DeadReckoning
+from rotavg_ros.ros.backend.settings import Wiring
 
 
 class Session:
-    """The engine, and the front-end's view of the same keyframes."""
+    """The engine, and the front-end's view of the same keyframes. Poses have the input's axes."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, wiring: Wiring) -> None:
         self.backend, self.reckoning = Backend(config), DeadReckoning()
         self.edge_count = 0
         self.changed_at = self.last_edge_at = time.monotonic()
+        self._keeps_frame = wiring.origin == "front_end"
         self._lock, self._map_T_odom = threading.Lock(), ORIGIN
+        self._first: Key | None = None
         self._unattached: Key | None = None  # a stated keyframe that no edge has brought yet
         self._first_stamps: dict[Key, int] = {}  # No edge carries a component's first stamp.
 
@@ -30,6 +32,8 @@ class Session:
             if not self.backend.add_edge(edge):
                 return False
             self.reckoning.add(edge)
+            if self._first is None:
+                self._first = edge.source if edge.source in self.reckoning.origins else edge.target
             if self._unattached in (edge.source, edge.target):
                 self._unattached = None
         self.edge_count += 1
@@ -45,6 +49,13 @@ class Session:
                 self._unattached = key
             if stamp_ns is not None and not (known and self.backend.pose(key).stamp_ns is not None):
                 self._first_stamps[key] = stamp_ns
+        if self._keeps_frame and self.reckoning.changed:
+            self.changed_at = time.monotonic()
+
+    def newest(self) -> tuple[Pose, Poses] | None:
+        """As the engine has it, and its pose in the map."""
+        newest = self.backend.newest()
+        return (newest, self.map_T_world() @ pose_of(newest)) if newest else None
 
     def trajectory(self) -> Trajectory:
         trajectory, stamps = self.backend.trajectory(), self._first_stamps.copy()
@@ -52,10 +63,18 @@ class Session:
             for row in np.unique(trajectory.components, return_index=True)[1].tolist():
                 key = trajectory.keys[row]
                 trajectory.stamps_ns[row] = stamps.get(key, trajectory.stamps_ns[row])
-        return trajectory
+        return moved(trajectory, self.map_T_world())
 
     def idle_seconds(self) -> float:
         return time.monotonic() - self.last_edge_at
+
+    def map_T_world(self) -> Poses:
+        """From the engine's frame."""
+        if not self._keeps_frame or self._first is None:
+            return ORIGIN
+        return (
+            self.reckoning.origins[self._first] @ pose_of(self.backend.pose(self._first)).inverse()
+        )
 
     def map_T_odom(self, wait: bool = True) -> Poses:
         """Unless it may wait for an edge that is being added, this gives its last answer again."""
@@ -67,9 +86,8 @@ class Session:
         return self._map_T_odom
 
     def _correction(self) -> Poses:
-        newest, key, map_T_key = self.backend.newest(), self._unattached, ORIGIN
-        if newest:
-            map_T_key = Poses(np.array(newest.quat_xyzw), np.array(newest.position))
+        key = self._unattached
+        if newest := self.newest():
             # The engine will start a new component where the newest keyframe stands.
-            key = newest.key if key is None else key
-        return ORIGIN if key is None else map_T_key @ self.reckoning.poses[key].inverse()
+            return newest[1] @ self.reckoning[newest[0].key if key is None else key].inverse()
+        return ORIGIN if key is None or self._keeps_frame else self.reckoning[key].inverse()

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from rotavg_ros.core.config import check_settings, setting
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.intake.settings import Keyframing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +22,12 @@ class Wiring:
         "unchanged: publish in the axes of the input. camera_to_body: the input has camera axes "
         "(x right, y down, z forward); publish REP-103 axes (x forward, y left, z up).",
         choices=("unchanged", "camera_to_body"),
+    )
+    origin: str = setting(
+        "first_keyframe",
+        "first_keyframe: the map begins there, in its axes. front_end: the first keyframe keeps "
+        "the pose that the front-end gave it, so a level world stays level.",
+        choices=("first_keyframe", "front_end"),
     )
     map_frame: str = setting("map", "The frame of the corrected poses.")
     odom_frame: str = setting("odom", "The frame of the front-end's own poses.")
@@ -43,13 +50,13 @@ class Wiring:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tuning:
+class Tuning(Keyframing):
     """What may be changed while the node runs."""
 
     publish_tf: bool = setting(True, "Publish map -> odom on /tf.")
     tf_rate: float = setting(50.0, "How often map -> odom is published, in Hz.", bounds=(1, 200))
     tf_lead: float = setting(
-        0.1, "How far ahead map -> odom is stamped, in seconds.", bounds=(0, 10)
+        0.1, "How far ahead map -> odom is stamped, in seconds of wall time.", bounds=(0, 10)
     )
     path_period: float = setting(
         1.0,
@@ -57,22 +64,6 @@ class Tuning:
         bounds=(0.05, 3600),
     )
     save_prefix: str = setting("rotavg", "~/save writes this path with .g2o and .tum added.")
-    keyframe_distance: float = setting(
-        0.5, "Odometry input: metres that make a new keyframe.", bounds=(0.001, 1000)
-    )
-    keyframe_angle_deg: float = setting(
-        10.0, "Odometry input: degrees that make a new keyframe.", bounds=(0.1, 180)
-    )
-    odometry_jump: float = setting(
-        10.0,
-        "Odometry input: a step longer than this, in metres, means that tracking was lost.",
-        bounds=(0.001, 1e6),
-    )
-    odometry_timeout: float = setting(
-        10.0,
-        "Odometry input: a gap longer than this, in seconds, means that tracking was lost.",
-        bounds=(0.001, 1e6),
-    )
 
     def __post_init__(self) -> None:
         check_settings(self)

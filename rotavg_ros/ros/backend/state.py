@@ -2,9 +2,8 @@
 
 import threading
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
-
-import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
@@ -21,18 +20,18 @@ class Recorder:
     def __init__(self, path: str, session: Session, health: Health) -> None:
         """Open the state file, and put what it holds into the session."""
         self._journal, self._health = Journal(Path(path).expanduser()), health
-        self._waiting: deque[tuple[Edge, dict[Key, Poses]]] = deque()
+        self._waiting: deque[tuple[Sequence[Edge], dict[Key, Poses]]] = deque()
         self._lock = threading.Lock()
         edges = self._journal.load()
-        for key, row in self._journal.origins().items():
-            session.reckoning.state(key, Poses(np.array(row[3:]), np.array(row[:3])))
+        session.reckoning.origins.update(self._journal.origins())
         for edge in edges:
             session.add(edge)
+        session.reckoning.resumed()
         self._worker = Worker("state file", self._try_to_write, lambda: _PERIOD, health.warn)
 
-    def record(self, edge: Edge, origins: dict[Key, Poses]) -> None:
-        """Queue an edge, with the odom poses of the keyframes if it begins a component."""
-        self._waiting.append((edge, origins))
+    def record(self, edges: Sequence[Edge], origins: dict[Key, Poses]) -> None:
+        """Queue edges, and the odom poses of keyframes that begin a drive."""
+        self._waiting.append((edges, origins))
 
     def start_over(self) -> None:
         with self._lock:
@@ -57,12 +56,8 @@ class Recorder:
     def _write(self) -> None:
         """Edges leave the queue only once they are on disk."""
         if batch := self._waiting.copy():
-            origins = {
-                key: (*pose.t.tolist(), *pose.R.tolist())
-                for _, poses in batch
-                for key, pose in poses.items()
-            }
-            self._journal.append([edge for edge, _ in batch], origins)
+            origins = {key: pose for _, poses in batch for key, pose in poses.items()}
+            self._journal.append([edge for edges, _ in batch for edge in edges], origins)
             for _ in batch:
                 self._waiting.popleft()
         self._health.state_error = ""

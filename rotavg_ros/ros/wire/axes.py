@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 
-# For each value of the parameter `axes`: published vector = matrix @ input vector.
-AXES = {
-    "unchanged": np.eye(3),
-    "camera_to_body": np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]]),
+# For each value of the parameter `axes`: the input's axes in the published ones.
+TURNS = {
+    "unchanged": ORIGIN,
+    "camera_to_body": Poses(np.array([-0.5, 0.5, -0.5, 0.5]), np.zeros(3)),
 }
 
 
-def in_axes(matrix: np.ndarray, poses: Poses) -> Poses:
+def in_axes(turn: Poses, poses: Poses) -> Poses:
     """The same motion, with the axes of both the world and the robot renamed."""
-    return Poses(np.concatenate([matrix @ poses.R[:3], poses.R[3:]]), matrix @ poses.t)
+    if turn is ORIGIN:
+        return poses
+    if poses.R.ndim > 1:
+        turn = Poses(turn.R[:, None], turn.t[:, None])
+    return turn @ poses @ turn.inverse()

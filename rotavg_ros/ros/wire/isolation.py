@@ -31,6 +31,6 @@ def private_namespace() -> tuple[str, list[str]]:
     """A fresh namespace, and the ROS arguments that put a node and its global topics in it."""
     namespace = f"/rotavg_{secrets.token_hex(6)}"
     rules = [f"__ns:={namespace}"] + [
-        f"{t}:={namespace}{t}" for t in ("/clock", "/diagnostics", "/tf")
+        f"{t}:={namespace}{t}" for t in ("/clock", "/diagnostics", "/tf", "/tf_static")
     ]
     return namespace, ["--ros-args", *(word for rule in rules for word in ("-r", rule))]

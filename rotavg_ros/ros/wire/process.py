@@ -10,6 +10,8 @@ from rclpy.signals import SignalHandlerOptions
 
 from rotavg_ros.core.errors import RotavgError
 
+STOPPED = 128 + signal.SIGINT  # an exit status
+
 
 class Stopped(Exception):
     """Work was given up because of Ctrl-C."""
@@ -40,7 +42,7 @@ def run(name: str, body: Callable[[threading.Event], None]) -> int:
     try:
         body(stop)
     except Stopped:
-        return 128 + signal.SIGINT
+        return STOPPED
     except RotavgError as error:
         print(f"{name}: error: {error}", file=sys.stderr)
         return 1

@@ -1,15 +1,33 @@
-"""Relative edges, one in each nav_msgs/Odometry."""
+"""Relative edges, one in each nav_msgs/Odometry; and the front-end's own pose, if it sends that."""
 
 from nav_msgs.msg import Odometry
 
-from rotavg_ros.formats.odometry import edge_from_odometry
+from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry, nanoseconds
+from rotavg_ros.intake.own_poses import OwnPoses
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.cdr import odometry_view
 
 
-def connect(inputs: Subscriptions, intake: Intake, *_: object) -> None:
-    def take(message: object) -> None:
-        intake.add(edge_from_odometry(message))
+def connect(
+    inputs: Subscriptions, intake: Intake, parameters: Parameters, outputs: PoseOutputs
+) -> None:
+    wiring = parameters.wiring
+    own = OwnPoses(intake, TURNS[wiring.axes])
 
-    inputs.add(Odometry, "edges", take, decode=odometry_view)
+    def take_odometry(raw: bytes) -> None:
+        message = odometry_view(raw)
+        if message.header.frame_id == wiring.odom_frame:  # Any other is not this front-end's.
+            pose = checked_pose(message.pose.pose)
+            own.add(nanoseconds(message.header.stamp), pose)
+            outputs.publish_odometry(raw, pose, own.renamed)
+
+    inputs.add(
+        Odometry, "edges", lambda m: intake.take(edge_from_odometry(m)), decode=odometry_view
+    )
+    inputs.add(Odometry, "odom", take_odometry, decode=bytes, optional=True)
+    intake.on_keyframe.insert(0, own.keyframe)
+    intake.on_start_over.append(own.forget_keyframes)

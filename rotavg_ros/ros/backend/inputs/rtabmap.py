@@ -4,9 +4,10 @@ import numpy as np
 from rtabmap_msgs.msg import MapGraph
 
 from rotavg_ros.core.measurements.edge import Edge
+from rotavg_ros.formats.odometry import checked_pose, nanoseconds, numbers
+from rotavg_ros.intake.names import split_drive
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
-from rotavg_ros.ros.wire.conversions import checked_pose, nanoseconds, numbers
 
 _NEIGHBOURS, _CLOSURES = (0, 6), (1, 2, 3, 4)
 _MAX_DEPTH = 10  # A later message repeats an earlier one.
@@ -17,28 +18,34 @@ def connect(inputs: Subscriptions, intake: Intake, *_: object) -> None:
 
 
 def _take(message: MapGraph, intake: Intake) -> None:
-    links = [
-        link
-        for link in message.links
-        if link.type in _NEIGHBOURS + _CLOSURES and min(link.from_id, link.to_id) >= 0
-    ]
-    links.sort(key=lambda link: (max(link.from_id, link.to_id), link.type in _CLOSURES))
-    for link in links:
-        with intake.health.refusing():
-            edge = Edge(
-                link.from_id,
-                link.to_id,
-                *numbers(link.transform),
-                covariance=_covariance(link.information),
-                stamp_ns=nanoseconds(message.header.stamp),
-            )
-            intake.add(edge)
-    # RTAB-Map's own correction holds for its latest node, and so gives that node's odometry.
     poses = dict(zip(message.poses_id, message.poses, strict=False))
-    newest = intake.session.backend.newest()
-    if newest and poses and newest.key == max(poses):
+    stamp_ns, steps, closures = nanoseconds(message.header.stamp), list[Edge](), list[Edge]()
+    for link in message.links:
+        # While the robot stands, links are left over from nodes that RTAB-Map has dropped again.
+        nodes = all(end >= 0 and end in poses for end in (link.from_id, link.to_id))
+        if nodes and link.type in _NEIGHBOURS + _CLOSURES:
+            with intake.health.refusing():
+                ends, covariance = (link.from_id, link.to_id), _covariance(link.information)
+                edge = Edge(
+                    *ends, *numbers(link.transform), covariance=covariance, stamp_ns=stamp_ns
+                )
+                (steps if link.type in _NEIGHBOURS else closures).append(edge)
+    steps.sort(key=_newer)
+    intake.add_all(sorted(intake.drives.take_whole(steps, closures), key=_newer))
+    backend, reckoning = intake.session.backend, intake.session.reckoning
+    # RTAB-Map holds its first node where the odometry had it.
+    for root in list(filter(reckoning.is_guessed, reckoning.origins)):
+        if (own := split_drive(root)[1]) in poses and intake.drives.name(own) == root:
+            intake.state(root, checked_pose(poses[own]))
+    # Its own correction holds for its latest node, and so gives that node's odometry.
+    newest, last = backend.newest(), _newer(steps[-1]) if steps else -1
+    if newest and newest.key == intake.drives.name(last):
         odom_T_map = checked_pose(message.map_to_odom).inverse()
-        intake.session.state(newest.key, odom_T_map @ checked_pose(poses[newest.key]))
+        intake.state(newest.key, odom_T_map @ checked_pose(poses[last]))
+
+
+def _newer(edge: Edge) -> int:
+    return max(int(split_drive(key)[1]) for key in (edge.source, edge.target))
 
 
 def _covariance(information: np.ndarray) -> np.ndarray | None:

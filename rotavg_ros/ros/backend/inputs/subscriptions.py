@@ -1,5 +1,6 @@
 """The node's inputs: their QoS, and taking messages in without losing or dying of one."""
 
+import threading
 import time
 from collections.abc import Callable
 from functools import partial
@@ -9,8 +10,10 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_policy_name_from_kind
 from rclpy.serialization import deserialize_message
 
+from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.ros.backend.interpreter import long_turns
 from rotavg_ros.ros.backend.settings import Wiring
+from rotavg_ros.ros.wire.gate import Gate
 from rotavg_ros.ros.wire.health import Health
 
 try:
@@ -23,11 +26,16 @@ _TURN = 0.1  # seconds for which one input may keep the executor
 
 class Subscriptions:
     def __init__(
-        self, node: Node, wiring: Wiring, health: Health, after_batch: Callable[[], None]
+        self,
+        node: Node,
+        wiring: Wiring,
+        health: Health,
+        after_batch: Callable[[], None],
+        active: threading.Event,
     ) -> None:
         self._node, self._wiring, self._health = node, wiring, health
-        self._after_batch = after_batch
-        self.after_drain: Callable[[], None] = lambda: None  # for an adapter that holds edges back
+        self._after_batch, self._active, self._gate = after_batch, active, Gate(active)
+        self.after_drain: list[Callable[[], None]] = []  # for whatever holds edges back
         self._inputs: dict[str, tuple[Any, Callable[[Any], None]]] = {}
 
     def add(
@@ -37,31 +45,49 @@ class Subscriptions:
         handle: Callable[[Any], None],
         max_depth: int | None = None,
         decode: Callable[[bytes], Any] | None = None,
+        optional: bool = False,
     ) -> None:
+        """An `optional` input asks for less as soon as a publisher offers less."""
         wiring = self._wiring
         qos = QoSProfile(
             depth=min(wiring.qos_depth, max_depth or wiring.qos_depth),
             reliability=ReliabilityPolicy[wiring.qos_reliability.upper()],
             durability=DurabilityPolicy[wiring.qos_durability.upper()],
         )
-        events = SubscriptionEventCallbacks(incompatible_qos=partial(self._incompatible, topic))
-        # Raw, because the executor itself would raise on a key that is not UTF-8.
-        subscription = self._node.create_subscription(
-            kind,
-            topic,
-            lambda raw: self._receive(topic, raw),
-            qos,
-            event_callbacks=events,
-            raw=True,
-        )
         read = decode or partial(deserialize_message, message_type=kind)
-        self._inputs[topic] = subscription, lambda raw: handle(read(raw))
+
+        def subscribe(incompatible: Callable[[Any], None]) -> None:
+            # Raw, because the executor itself would raise on a key that is not UTF-8.
+            subscription = self._node.create_subscription(
+                kind,
+                topic,
+                lambda raw: self._receive(topic, raw),
+                qos,
+                callback_group=self._gate,
+                event_callbacks=SubscriptionEventCallbacks(incompatible_qos=incompatible),
+                raw=True,
+            )
+            self._inputs[topic] = subscription, lambda raw: handle(read(raw))
+
+        def give_way(_: Any) -> None:
+            self._drain(topic, _TURN)
+            self._node.destroy_subscription(self._inputs[topic][0])
+            qos.reliability, qos.durability = (
+                ReliabilityPolicy.BEST_EFFORT,
+                DurabilityPolicy.VOLATILE,
+            )
+            subscribe(partial(self._incompatible, topic))
+
+        subscribe(give_way if optional else partial(self._incompatible, topic))
 
     def drain(self, seconds: float) -> None:
         """Take in what DDS holds, for at most so long on each input."""
+        if not self._active.is_set():
+            raise RotavgError("the node is not active")
         for topic in self._inputs:
             self._drain(topic, seconds)
-        self.after_drain()
+        for finish in self.after_drain:
+            finish()
 
     def _receive(self, topic: str, raw: bytes) -> None:
         self._handle(topic, raw)

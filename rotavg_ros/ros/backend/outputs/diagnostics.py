@@ -4,10 +4,12 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from rotavg_ros.core.results import Status
+from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.wire.health import Health
 
 
-def diagnostic_status(name: str, status: Status, health: Health) -> DiagnosticStatus:
+def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
+    status, health = intake.session.backend.status(), intake.health
     refusals, latencies = health.refusals.copy(), list(health.latencies)
     values: dict[str, object] = {
         "keyframes": status.keyframes,
@@ -18,6 +20,7 @@ def diagnostic_status(name: str, status: Status, health: Health) -> DiagnosticSt
         "loops_waiting": health.loops_waiting,
         "edges_rejected": status.edges_rejected,
         "edges_pending": status.edges_pending,
+        "edges_held": intake.drives.held,
         "edges_repeated": health.repeats,
         "messages_received": health.received,
         "messages_refused": sum(refusals.values()),
@@ -42,8 +45,7 @@ def diagnostic_status(name: str, status: Status, health: Health) -> DiagnosticSt
 def _summary(status: Status, health: Health) -> tuple[bytes, str]:
     if health.state_error:
         return DiagnosticStatus.ERROR, health.state_error
-    if status.components > 1:
-        return DiagnosticStatus.WARN, f"{status.components} components that no edge joins"
-    if problem := health.recent_problem():
-        return DiagnosticStatus.WARN, problem
+    apart = f"{status.components} components that no edge joins" * (status.components > 1)
+    if problems := "; ".join(filter(None, (apart, health.recent_problem()))):
+        return DiagnosticStatus.WARN, problems
     return DiagnosticStatus.OK, f"{status.keyframes} keyframes"

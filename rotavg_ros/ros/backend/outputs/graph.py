@@ -9,12 +9,12 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 from visualization_msgs.msg import MarkerArray
 
-from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.results import poses_of
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.diagnostics import diagnostic_status
 from rotavg_ros.ros.backend.outputs.markers import graph_markers
 from rotavg_ros.ros.backend.parameters import Parameters
-from rotavg_ros.ros.wire.axes import AXES, in_axes
+from rotavg_ros.ros.wire.axes import TURNS, in_axes
 from rotavg_ros.ros.wire.cdr import path_bytes
 from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.qos import latched
@@ -25,8 +25,10 @@ _DUTY = 0.1  # the share of the time that path and markers may take
 
 
 class GraphOutputs:
-    def __init__(self, node: Node, parameters: Parameters, intake: Intake) -> None:
-        self._node, self._parameters, self._intake = node, parameters, intake
+    def __init__(
+        self, node: Node, parameters: Parameters, intake: Intake, active: threading.Event
+    ) -> None:
+        self._node, self._parameters, self._intake, self._active = node, parameters, intake, active
         self._path = node.create_publisher(Path, "~/path", latched())
         self._markers = node.create_publisher(MarkerArray, "~/markers", latched())
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -51,7 +53,7 @@ class GraphOutputs:
         waited = time.monotonic() - self._published_at
         paused = self._intake.session.idle_seconds() > _PAUSE
         due = paused or waited > self._parameters.tuning.path_period
-        if due and waited > self._seconds / _DUTY:
+        if self._active.is_set() and due and waited > self._seconds / _DUTY:
             self._publish_graph()
 
     def _publish_graph(self) -> None:
@@ -62,22 +64,23 @@ class GraphOutputs:
             markers_due = changed_at != self._markers_at and self._markers.get_subscription_count()
             if path_due:
                 trajectory = session.trajectory()
-                poses = Poses(trajectory.quats_xyzw.T, trajectory.positions.T)
                 stamps = trajectory.stamps_ns
                 stamps = np.zeros(len(trajectory), np.int64) if stamps is None else stamps
-                poses = in_axes(AXES[wiring.axes], poses)
+                poses = in_axes(TURNS[wiring.axes], poses_of(trajectory))
                 self._path.publish(path_bytes(wiring.map_frame, stamps, poses))
                 self._path_at = changed_at
             if markers_due:
-                self._markers.publish(graph_markers(session.backend, wiring))
+                self._markers.publish(graph_markers(session, wiring))
                 self._markers_at = changed_at
             if path_due or markers_due:
                 self._published_at, self._seconds = time.monotonic(), time.thread_time() - started
 
     def _publish_diagnostics(self) -> None:
+        if not self._active.is_set():
+            return
         node, intake = self._node, self._intake
         name = node.get_fully_qualified_name()
         with self._lock:
-            status = diagnostic_status(name, intake.session.backend.status(), intake.health)
+            status = diagnostic_status(name, intake)
             now = header(node.get_clock().now().nanoseconds, "")
             self._diagnostics.publish(DiagnosticArray(header=now, status=[status]))

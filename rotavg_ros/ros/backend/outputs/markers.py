@@ -4,9 +4,10 @@ import numpy as np
 from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker
 
-from rotavg_ros.core.backend import Backend
+from rotavg_ros.core.results import poses_of
+from rotavg_ros.ros.backend.session import Session
 from rotavg_ros.ros.backend.settings import Wiring
-from rotavg_ros.ros.wire.axes import AXES
+from rotavg_ros.ros.wire.axes import TURNS, in_axes
 from rotavg_ros.ros.wire.cdr import marker_bytes
 
 _COLOURS = {
@@ -18,13 +19,14 @@ _COLOURS = {
 }
 
 
-def graph_markers(backend: Backend, wiring: Wiring) -> bytes:
+def graph_markers(session: Session, wiring: Wiring) -> bytes:
+    backend = session.backend
     # In this order, each snapshot covers the one before, however the graph grows meanwhile.
-    verdicts, edges, trajectory = backend.verdicts(), backend.edges(), backend.trajectory()
+    verdicts, edges, trajectory = backend.verdicts(), backend.edges(), session.trajectory()
     row = {key: index for index, key in enumerate(trajectory.keys)}
     del edges[len(verdicts.kinds) :]
     ends = np.array([[row[e.source] for e in edges], [row[e.target] for e in edges]], np.intp).T
-    positions = trajectory.positions @ AXES[wiring.axes].T
+    positions = in_axes(TURNS[wiring.axes], poses_of(trajectory)).t.T
     width = float(max(np.ptp(positions, axis=0).max() / 500, 0.01)) if edges else 0.01
     groups = {
         "odometry": verdicts.accepted & (verdicts.kinds == "odometry"),

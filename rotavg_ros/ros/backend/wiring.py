@@ -1,0 +1,60 @@
+"""The back-end's parts, wired together on a node. docs/node.md is their reference."""
+
+import threading
+from contextlib import ExitStack
+from typing import Any
+
+from rclpy.node import Node
+
+from rotavg_ros.ros.backend import inputs
+from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
+from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.interpreter import Interpreter
+from rotavg_ros.ros.backend.outputs.correction import Correction
+from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
+from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
+from rotavg_ros.ros.backend.parameters import Parameters
+from rotavg_ros.ros.backend.services import Services
+from rotavg_ros.ros.backend.solver import Solver
+from rotavg_ros.ros.wire.health import Health
+
+
+def wire(node: Node, parameters: Parameters, health: Health, active: threading.Event) -> ExitStack:
+    """Nothing is taken in or published unless it is `active`. Closing the result undoes it all."""
+    adapter = inputs.load(parameters.wiring.input)
+    with ExitStack() as parts:
+        parts.callback(
+            _destroy_all_but, node, {*node.publishers, *node.subscriptions, *node.services}
+        )
+        intake, interpreter = Intake(parameters, health), Interpreter()
+        try:
+            interpreter.graph_has(intake.session.edge_count)
+            poses = PoseOutputs(node, parameters, intake, active)
+            parts.callback(Correction(node, parameters, intake, active).stop)
+            parts.callback((graph := GraphOutputs(node, parameters, intake, active)).stop)
+            parts.callback((solver := Solver(intake, parameters, poses.publish_newest)).stop)
+        finally:
+            parts.callback(intake.close)  # It goes first: a solve may take long to stop.
+
+        def after_batch() -> None:
+            solver.edges_arrived()
+            interpreter.graph_has(intake.session.edge_count)
+
+        intake.on_keyframe.append(poses.publish_newest)
+        subscriptions = Subscriptions(node, parameters.wiring, health, after_batch, active)
+        subscriptions.after_drain.append(intake.flush)
+        adapter.connect(subscriptions, intake, parameters, poses)
+        Services(node, parameters, intake, subscriptions, solver, graph)
+        resumed = f", resumed with {n} edges" if (n := intake.session.edge_count) else ""
+        node.get_logger().info(f"Ready for {parameters.wiring.input} input{resumed}")
+        return parts.pop_all()
+
+
+def _destroy_all_but(node: Any, kept: set[object]) -> None:
+    for entities, destroy in (
+        (node.subscriptions, node.destroy_subscription),
+        (node.services, node.destroy_service),
+        (node.publishers, node.destroy_publisher),
+    ):
+        for entity in [entity for entity in entities if entity not in kept]:
+            destroy(entity)
