@@ -1,23 +1,17 @@
 """Edges in a rosbag2."""
 
 import logging
-import sqlite3
+import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, Final
-
-import numpy as np
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.formats import rosbag
-from rotavg_ros.formats.atomic import replacing
 from rotavg_ros.formats.odometry import edge_from_odometry, odometry_covariance
 
 TOPIC = "/edges"
 _ODOMETRY = "nav_msgs/msg/Odometry"
-# Humble reads the QoS profiles as text, which they are up to this version. Later ones read both.
-_METADATA_VERSION: Final = 8
 
 _log = logging.getLogger(__name__)
 
@@ -56,44 +50,26 @@ def check_bag_path(path: str | Path) -> None:
 
 def write_bag(path: str | Path, edges: Iterable[Edge], storage: str = "sqlite3") -> None:
     """Write stamped edges to a new folder. They play in the order given, whatever their stamps."""
-    from rosbags.rosbag2 import StoragePlugin, Writer, WriterError
+
+    def messages() -> Iterator[rosbag.Message]:
+        time_ns = 0
+        for edge in edges:
+            time_ns = max(time_ns + 1, edge.stamp_ns or 0)
+            yield rosbag.Message(TOPIC, time_ns, serialize(edge))
 
     check_bag_path(path)
-    if storage == "sqlite3" and set("#?%") & set(str(Path(path).resolve())):
-        # rosbags puts the path into a URI as it is, and SQLite would write somewhere else.
-        raise RotavgError(f"cannot write the bag {path}: its path must not hold #, ? or %")
-    plugin, time_ns = StoragePlugin[storage.upper()], 0
-    try:
-        with (
-            replacing(path) as draft,
-            Writer(draft, version=_METADATA_VERSION, storage_plugin=plugin) as writer,
-        ):
-            connection = writer.add_connection(TOPIC, _ODOMETRY, typestore=rosbag.typestore())
-            for edge in edges:
-                time_ns = max(time_ns + 1, edge.stamp_ns or 0)
-                writer.write(connection, time_ns, serialize(edge))
-    except (WriterError, sqlite3.Error) as error:
-        raise RotavgError(f"cannot write the bag {path}: {error}") from None
+    rosbag.write(path, {TOPIC: _ODOMETRY}, messages(), storage)
 
 
 def serialize(edge: Edge) -> bytes:
-    """An edge as the CDR bytes of a `nav_msgs/Odometry`."""
-    store = rosbag.typestore()
-
-    def geometry(name: str, *values: object) -> Any:
-        return store.types[f"geometry_msgs/msg/{name}"](*values)
-
+    """An edge as the CDR bytes of a `nav_msgs/Odometry`, made with no library."""
     seconds, nanoseconds = divmod(edge.stamp_ns or 0, 10**9)
     if not -(2**31) <= seconds < 2**31:
         raise RotavgError(f"a ROS stamp cannot hold the time {seconds} s")
-    stamp = store.types["builtin_interfaces/msg/Time"](seconds, nanoseconds)
-    position = geometry("Point", *(edge.translation or (0.0, 0.0, 0.0)))
-    pose = geometry("Pose", position, geometry("Quaternion", *edge.quat_xyzw))
-    still = geometry("Vector3", 0.0, 0.0, 0.0)
-    message = store.types[_ODOMETRY](
-        store.types["std_msgs/msg/Header"](stamp, str(edge.source)),
-        str(edge.target),
-        geometry("PoseWithCovariance", pose, odometry_covariance(edge)),
-        geometry("TwistWithCovariance", geometry("Twist", still, still), np.zeros(36)),
-    )
-    return bytes(store.serialize_cdr(message, _ODOMETRY))
+    body = struct.pack("<iI", seconds, nanoseconds)
+    for key in edge.source, edge.target:
+        name = f"{key}\0".encode()
+        body += bytes(-len(body) % 4) + struct.pack("<I", len(name)) + name
+    pose = *(edge.translation or (0, 0, 0)), *edge.quat_xyzw, *odometry_covariance(edge)
+    # Little-endian CDR aligns each number to its size. The twist and its covariance are zeros.
+    return b"\0\1\0\0" + body + bytes(-len(body) % 8) + struct.pack("<43d336x", *pose)

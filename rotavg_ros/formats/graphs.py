@@ -9,8 +9,7 @@ from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import bags, g2o, photos, pose_tables, state, text
 from rotavg_ros.formats.contents import GraphFile
-
-_MCAP_MAGIC = b"\x89MCAP"
+from rotavg_ros.formats.rosbag.survey import MCAP_MAGIC, storage_files
 
 
 def read_graph(path: str | Path, topic: str | None = None, graph: int | None = None) -> GraphFile:
@@ -45,7 +44,7 @@ def file_format(path: str | Path) -> str:
         raise RotavgError(f"cannot read {path}: {error.strerror}") from None
     if header.startswith(state.SQLITE_MAGIC):
         return "bag" if path.suffix == ".db3" and not state.is_state_file(header) else "state"
-    if header.startswith(_MCAP_MAGIC) or path.name == "metadata.yaml":
+    if header.startswith(MCAP_MAGIC) or path.name == "metadata.yaml":
         return "bag"
     if header.startswith(b"#ROSBAG"):
         raise RotavgError(f"{path} is a ROS 1 bag; rosbags-convert turns it into a rosbag2")
@@ -57,9 +56,10 @@ def _folder_format(path: Path) -> str:
         return "bag"
     if (path / "EGs.txt").exists():
         return "scene"
+    if storage_files(path):  # A recorder writes the metadata last.
+        return "bag"
     raise RotavgError(
-        f"{path} is neither a bag (no metadata.yaml) nor a 1DSfM scene (no EGs.txt). "
-        "A bag's .mcap or .db3 file can be given directly"
+        f"{path} is neither a bag (no metadata.yaml, .mcap or .db3) nor a 1DSfM scene (no EGs.txt)"
     )
 
 

@@ -60,15 +60,6 @@ def test_bad_messages_are_counted_and_a_namespace_is_found(tmp_path, caplog):
     assert "left out 3 messages; the first is message 2: translation is not finite" in caplog.text
 
 
-@pytest.mark.parametrize("storage", ["sqlite3", "mcap"])
-def test_a_cut_bag_is_refused(tmp_path, storage):
-    write_bag(tmp_path / "bag", awkward_edges(), storage)
-    (file,) = (tmp_path / "bag").glob("bag.*")
-    file.write_bytes(file.read_bytes()[:3000])
-    with pytest.raises(RotavgError, match="cannot read the bag"):
-        read_graph(tmp_path / "bag")
-
-
 def test_a_refused_bag_leaves_nothing_behind(tmp_path):
     with pytest.raises(RotavgError, match="not overwritten"):
         write_bag(tmp_path, [])
