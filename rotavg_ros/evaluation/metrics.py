@@ -8,7 +8,7 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.results import Trajectory
 
-_MAX_TIME_OFFSET_NS = 20_000_000
+MAX_TIME_OFFSET_NS = 20_000_000
 _GAUGE_STEPS = 30
 
 
@@ -16,13 +16,14 @@ _GAUGE_STEPS = 30
 class Errors:
     """Orientation errors after an L1 fit of one rotation, and the RMS error after a rigid fit.
 
-    The arrays have a row for each pose in both trajectories: its row in the truth, its orientation
+    The arrays have a row for each pose in both trajectories: its row in each, its orientation
     error, and its position after the fit.
     """
 
     mean_deg: float
     median_deg: float
     position_m: float
+    rows: np.ndarray
     truth_rows: np.ndarray
     angles_deg: np.ndarray
     fitted_positions: np.ndarray
@@ -39,7 +40,7 @@ def evaluate(estimate: Trajectory, truth: Trajectory) -> Errors:
     fitted = _fitted(estimate.positions[rows], truth.positions[truth_rows])
     rms = np.sqrt(np.mean(so3.squared_norm((fitted - truth.positions[truth_rows]).T)))
     mean, median = float(angles.mean()), float(np.median(angles))
-    return Errors(mean, median, float(rms), truth_rows, angles, fitted)
+    return Errors(mean, median, float(rms), rows, truth_rows, angles, fitted)
 
 
 def _pairs(estimate: Trajectory, truth: Trajectory) -> tuple[np.ndarray, np.ndarray]:
@@ -47,8 +48,8 @@ def _pairs(estimate: Trajectory, truth: Trajectory) -> tuple[np.ndarray, np.ndar
         order = np.argsort(truth.stamps_ns)
         times = truth.stamps_ns[order]
         partners = order[np.searchsorted(times[:-1] + np.diff(times) // 2, estimate.stamps_ns)]
-        paired = np.abs(truth.stamps_ns[partners] - estimate.stamps_ns) <= _MAX_TIME_OFFSET_NS
-        missing = f"no time within {_MAX_TIME_OFFSET_NS // 10**6} ms"
+        paired = np.abs(truth.stamps_ns[partners] - estimate.stamps_ns) <= MAX_TIME_OFFSET_NS
+        missing = f"no time within {MAX_TIME_OFFSET_NS // 10**6} ms"
     else:
         row_of = {key: row for row, key in enumerate(truth.keys)}
         partners = np.array([row_of.get(key, -1) for key in estimate.keys], np.intp)
@@ -71,7 +72,12 @@ def _angles(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
 def _fitted(points: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The points, moved rigidly as near to their targets as they come."""
     centred, centre = points - points.mean(axis=0), targets.mean(axis=0)
-    left, _, right = np.linalg.svd(centred.T @ (targets - centre))
+    return centred @ best_rotation(centred, targets - centre) + centre
+
+
+def best_rotation(vectors: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The rotation matrix that, from the right, takes rows of vectors nearest to their targets."""
+    left, _, right = np.linalg.svd(vectors.T @ targets)
     if np.linalg.det(left @ right) < 0:
         right[2] *= -1
-    return centred @ left @ right + centre
+    return left @ right
