@@ -13,7 +13,7 @@ from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import timed, with_stamps
 from rotavg_ros.formats.outputs import check_output_path
-from rotavg_ros.formats.pose_tables import read_times
+from rotavg_ros.formats.stamps import read_times
 
 
 def add_parser(subparsers: Any) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,20 @@ from rotavg_ros.cli import files
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
+from rotavg_ros.evaluation import mistakes
 from rotavg_ros.evaluation.metrics import Errors, evaluate
 from rotavg_ros.evaluation.runs import dead_reckoning
 from rotavg_ros.formats.atomic import replacing
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.graphs import read_file
 from rotavg_ros.formats.odometry import FRAME_PERIOD_NS, timed
-from rotavg_ros.formats.pose_tables import read_times
-from rotavg_ros.formats.trajectories import poses_of, read_trajectory
+from rotavg_ros.formats.stamps import read_times
+from rotavg_ros.formats.trajectories import poses_of
 
 _PICTURES = (".png", ".pdf", ".svg")
+_TRUTH_ORDER, _ODOMETRY_ORDER = "--truth-quaternion-order", "--odometry-quaternion-order"
+
+_log = logging.getLogger(__name__)
 
 
 def add_parser(subparsers: Any) -> None:
@@ -32,7 +37,7 @@ def add_parser(subparsers: Any) -> None:
         "the world frames aligned. Poses are paired by time if both files have times, else by id.",
         epilog="example: rotavg evaluate corrected.g2o poses/05.txt --plot 05.png",
     )
-    parser.add_argument("estimate", type=Path, metavar="ESTIMATE", help="g2o, TUM or KITTI poses")
+    parser.add_argument("estimate", type=Path, metavar="ESTIMATE", help="g2o, TUM, KITTI or CSV")
     parser.add_argument("truth", type=Path, metavar="TRUTH", help="the same, or a Bundler file")
     parser.add_argument(
         "--odometry",
@@ -47,29 +52,49 @@ def add_parser(subparsers: Any) -> None:
         "--plot", type=Path, metavar="P.png", help="draw truth, odometry and correction"
     )
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+    files.add_quaternion_order(parser, "ESTIMATE")
+    files.add_quaternion_order(parser, "TRUTH", _TRUTH_ORDER)
+    files.add_quaternion_order(parser, "--odometry", _ODOMETRY_ORDER)
 
 
 def run(args: argparse.Namespace) -> None:
     if args.plot and args.plot.suffix.lower() not in _PICTURES:
         raise RotavgError(f"cannot tell the format of {args.plot}: use {', '.join(_PICTURES)}")
     files.check_outputs((args.plot,), (args.estimate, args.truth, args.odometry, args.times))
-    found = read_file(args.estimate)
-    truth = read_trajectory(args.truth)
+    found = read_file(args.estimate, quaternion_order=args.quaternion_order)
+    true = read_file(args.truth, quaternion_order=args.truth_quaternion_order, flag=_TRUTH_ORDER)
+    truth = poses_of(true, args.truth)
     if args.times:
         truth = timed(truth, read_times(args.times))
     estimate = _pairable(found, args.estimate, truth)
-    before = read_file(args.odometry) if args.odometry else GraphFile(found.edges)
-    results: dict[str, Errors] = {}
+    before = GraphFile(found.edges)
+    if args.odometry:
+        order = args.odometry_quaternion_order
+        before = read_file(args.odometry, quaternion_order=order, flag=_ODOMETRY_ORDER)
+    by_time = estimate.stamps_ns is not None and truth.stamps_ns is not None
+    shifted = by_time and _warn_of_shift(estimate, truth)
+    compared: dict[str, Trajectory] = {}
     if before.edges:
         odometry = dead_reckoning(before.edges)
         if estimate.stamps_ns is not None and odometry.stamps_ns is None:
             odometry = _stamped_like(odometry, estimate)
         if args.odometry or _is_chain(odometry, before.edges):
-            results["odometry"] = evaluate(odometry, truth)
+            compared["odometry"] = odometry
     elif args.odometry:
-        odometry = _pairable(before, args.odometry, truth)
-        results["odometry"] = evaluate(odometry, truth)
-    results["corrected" if results else "estimate"] = evaluate(estimate, truth)
+        compared["odometry"] = _pairable(before, args.odometry, truth)
+    last = "corrected" if compared else "estimate"
+    compared[last] = estimate
+    results = {name: evaluate(poses, truth) for name, poses in compared.items()}
+    if by_time and not shifted and mistakes.few_paired(estimate, truth, results[last]):
+        _log.warning(
+            "only %d of the estimate's %d poses have one of the truth's %d at their time; "
+            "are %s of this drive, and on the same clock?",
+            results[last].poses, len(estimate), len(truth),
+            f"the times in {args.times}" if args.times else "both files",
+        )  # fmt: skip
+    for name, poses in compared.items():
+        if turn := mistakes.body_turn(poses, truth, results[name]):
+            _warn_of_turn(name, turn)
     positions = bool(estimate.positions.any() and truth.positions.any())
     _print(results, positions, args.json)
     if args.plot:
@@ -78,6 +103,37 @@ def run(args: argparse.Namespace) -> None:
         title = f"{args.estimate.name} against {args.truth.name}"
         with replacing(args.plot) as draft:
             plot_errors(draft, truth, results, title, positions)
+
+
+def _warn_of_shift(estimate: Trajectory, truth: Trajectory) -> bool:
+    shift = mistakes.time_shift_ns(estimate, truth)
+    if shift is None:
+        return False
+    assert estimate.stamps_ns is not None
+    errors = evaluate(replace(estimate, stamps_ns=estimate.stamps_ns + shift), truth)
+    _log.warning(
+        "the times pair the wrong poses: the estimate turns as the truth does %.3f s %s. "
+        "With that offset taken out, %d poses give a mean of %.3f deg and %.3f m",
+        abs(shift) / 1e9, "later" if shift > 0 else "earlier",
+        errors.poses, errors.mean_deg, errors.position_m,
+    )  # fmt: skip
+    return True
+
+
+def _warn_of_turn(name: str, turn: mistakes.BodyTurn) -> None:
+    axes = turn.truth_R_estimate.as_matrix().T.round(2) + 0.0
+    names = [
+        "-" * bool(axis.min() < 0) + "xyz"[abs(axis).argmax()]
+        if np.count_nonzero(axis) == 1
+        else str(tuple(axis.tolist()))
+        for axis in axes
+    ]
+    _log.warning(
+        "%s: the body axes are turned by a constant %.0f deg: x, y, z are the truth's %s. "
+        "With that turn taken out, the mean is %.3f deg and the median %.3f deg",
+        name, np.degrees(turn.truth_R_estimate.magnitude()), ", ".join(names),
+        turn.errors.mean_deg, turn.errors.median_deg,
+    )  # fmt: skip
 
 
 def _pairable(found: GraphFile, path: Path, truth: Trajectory) -> Trajectory:

@@ -17,6 +17,7 @@ from rotavg_ros.formats.g2o import g2o_lines
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.outputs import write_result
+from rotavg_ros.formats.tables import ORDER_FLAG, QUATERNION_ORDERS
 
 _log = logging.getLogger(__name__)
 
@@ -26,8 +27,8 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         "input",
         type=Path,
         metavar="IN",
-        help="g2o, TORO, 1DSfM's EGs.txt or scene folder, a rosbag2, a state file, or TUM or KITTI "
-        "poses as odometry; told apart by content",
+        help="g2o, TORO, 1DSfM's EGs.txt or scene folder, a rosbag2, a state file, or TUM, KITTI "
+        "or CSV poses as odometry; told apart by content",
     )
     parser.add_argument("--topic", help="a bag's topic of edges (default: /edges)")
     parser.add_argument(
@@ -36,11 +37,22 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="which graph of a state file; each reset starts one, from 1 (default: the last)",
     )
+    add_quaternion_order(parser, "IN")
+
+
+def add_quaternion_order(parser: argparse.ArgumentParser, of: str, flag: str = ORDER_FLAG) -> None:
+    parser.add_argument(
+        flag,
+        choices=QUATERNION_ORDERS,
+        help=f"of {of}, if it is a table of poses (default: by its header or its layout)",
+    )
 
 
 def read_input(args: argparse.Namespace) -> GraphFile:
     with working("reading"):
-        return read_graph(args.input, args.topic, args.graph)
+        return read_graph(
+            args.input, args.topic, args.graph, quaternion_order=args.quaternion_order
+        )
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:

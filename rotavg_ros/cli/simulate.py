@@ -53,6 +53,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="FILE",
         help="write the truth: .txt (KITTI), .tum, .g2o",
     )
+    files.add_quaternion_order(parser, "TRUTH")
     add_flags(parser, "front-end", FrontEnd())
 
 
@@ -71,7 +72,10 @@ def run(args: argparse.Namespace) -> None:
     if not 2 <= keyframes <= Config.max_keyframes:
         raise RotavgError(f"--keyframes must be between 2 and {Config.max_keyframes}")
     with progress.working("simulating"):
-        truth = read_trajectory(args.truth) if args.truth else town_drive(keyframes, front_end.seed)
+        if args.truth:
+            truth = read_trajectory(args.truth, quaternion_order=args.quaternion_order)
+        else:
+            truth = town_drive(keyframes, front_end.seed)
         if len(truth) < 2:
             raise RotavgError(f"{args.truth} has one pose, and an edge needs two")
         graph = simulate(truth, front_end)

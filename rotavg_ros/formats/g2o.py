@@ -11,7 +11,7 @@ from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 import numpy as np
-from transforms3d.euler import euler2quat
+from scipy.spatial.transform import Rotation
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
@@ -29,8 +29,7 @@ def _from_plane(pose: list[float]) -> list[float]:
 
 
 def _from_euler(pose: list[float]) -> list[float]:
-    w, x, y, z = euler2quat(*pose[3:])
-    return [*pose[:3], x, y, z, w]
+    return [*pose[:3], *Rotation.from_euler("xyz", pose[3:]).as_quat().tolist()]
 
 
 class _Layout(NamedTuple):
@@ -38,6 +37,7 @@ class _Layout(NamedTuple):
     pose: Callable[[list[float]], list[float]]  # to x y z qx qy qz qw
     information_size: int
     covariance: Callable[[Sequence[float]], np.ndarray]
+    pose_at: int = 3  # in an edge's line
 
 
 _TORO_2D = _Layout(3, _from_plane, 6, information.from_toro_2d)
@@ -52,6 +52,13 @@ _LAYOUTS = {
 }
 _EDGES = {f"EDGE{suffix}": layout for suffix, layout in _LAYOUTS.items()}
 _VERTICES = {f"VERTEX{suffix}": layout for suffix, layout in _LAYOUTS.items()}
+# Vertigo's loops have the id of a switch, or a mixture's weight, before the pose.
+_EDGES |= {
+    f"EDGE{suffix}_{kind}": _LAYOUTS[plain]._replace(pose_at=4)
+    for suffix, plain in (("_SE2", "_SE2"), ("_SE3", "_SE3:QUAT"))
+    for kind in ("SWITCHABLE", "MAXMIX")
+}
+_SWITCHES = ("VERTEX_SWITCH", "EDGE_SWITCH_PRIOR")  # We judge the loops ourselves.
 TAGS = frozenset({*_EDGES, *_VERTICES})
 
 
@@ -61,27 +68,36 @@ def read_g2o(path: Path) -> GraphFile:
     names: dict[int, str] = {}
     unknown: Counter[str] = Counter()
     doubtful: list[str] = []
+    fixed: dict[Key, None] = {}
+    self_edges: list[int] = []
     widths = [0, 0]  # of the last two lines, if they are edges
     for number, fields in text.records(path):
         tag = fields[0].upper()
-        widths = [widths[1], len(fields) if tag in _EDGES else 0]
+        widths = [widths[1], len(fields) - _EDGES[tag].pose_at if tag in _EDGES else 0]
         try:
             if tag in _EDGES:
-                edges.append(_edge(tag, fields, names))
-                if edges[-1].warning:
+                edge = _edge(tag, fields, names)
+                if edge is None:
+                    self_edges.append(number)
+                    widths[1] = 0
+                    continue
+                edges.append(edge)
+                if edge.warning:
                     doubtful.append(
-                        f"line {number}: as the inverse of the information, the {edges[-1].warning}"
+                        f"line {number}: as the inverse of the information, the {edge.warning}"
                     )
             elif tag in _VERTICES:
                 key, pose = _vertex(tag, fields, names)
                 vertices[key] = pose
             elif fields[0] == text.NOTE and len(fields) == 4:
                 names[text.identifier(fields[2])] = _unquoted(fields[3])
+            elif tag == "FIX" and all(map(text.is_number, fields[1:])):
+                fixed |= dict.fromkeys(_key(field, names) for field in fields[1:])
             elif text.is_number(tag):
                 raise RotavgError("expected a tag such as EDGE_SE3:QUAT, found a number")
             elif len(fields) == 1 and any(known.startswith(tag) for known in TAGS):
                 raise RotavgError(f"the line is cut off after {text.shown(tag)}")
-            elif tag != "FIX":  # The first keyframe is always the origin.
+            elif tag not in _SWITCHES:
                 unknown[fields[0]] += 1
         except RotavgError as error:
             raise text.line_error(path, number, error) from None
@@ -96,11 +112,12 @@ def read_g2o(path: Path) -> GraphFile:
         _log.warning("%s: skipped lines with unknown tags: %s", path, tags)
     if doubtful:
         _log.warning("%s, %s (%d such edges)", path, doubtful[0], len(doubtful))
+    text.warn_of_self_edges(path, self_edges)
     if not vertices:
-        return GraphFile(edges)
+        return GraphFile(edges, fixed=tuple(fixed))
     poses = np.array(list(vertices.values()))
     quats = poses[:, 3:] / np.linalg.norm(poses[:, 3:], axis=1, keepdims=True)
-    return GraphFile(edges, Trajectory(list(vertices), poses[:, :3], quats))
+    return GraphFile(edges, Trajectory(list(vertices), poses[:, :3], quats), fixed=tuple(fixed))
 
 
 def _key(field: str, names: dict[int, str]) -> Key:
@@ -115,18 +132,22 @@ def _unquoted(field: str) -> str:
         raise RotavgError(f"{text.shown(field)} is not percent-encoded UTF-8") from None
 
 
-def _edge(tag: str, fields: list[str], names: dict[int, str]) -> Edge:
+def _edge(tag: str, fields: list[str], names: dict[int, str]) -> Edge | None:
+    """None for an edge from a keyframe to itself."""
     layout = _EDGES[tag]
-    end = 3 + layout.pose_size
+    start, end = layout.pose_at, layout.pose_at + layout.pose_size
     if len(fields) not in (end, end + layout.information_size):
         raise RotavgError(
-            f"{tag} needs 2 ids, {layout.pose_size} pose values and {layout.information_size} or "
-            f"no information entries; found {len(fields) - 1} values in all"
+            f"{tag} needs 2 ids, {'a switch or weight, ' * (start - 3)}{layout.pose_size} pose "
+            f"values and {layout.information_size} or no information entries; "
+            f"found {len(fields) - 1} values in all"
         )
-    read = text.numbers if layout.pose is list else text.finite_numbers  # Edge checks, but later.
-    pose = layout.pose(read(fields[3:end]))
-    covariance = _covariance(tag, " ".join(fields[end:])) if len(fields) > end else None
     source, target = _key(fields[1], names), _key(fields[2], names)
+    if source == target:
+        return None
+    read = text.numbers if layout.pose is list else text.finite_numbers  # Edge checks, but later.
+    pose = layout.pose(read(fields[start:end]))
+    covariance = _covariance(tag, " ".join(fields[end:])) if len(fields) > end else None
     return Edge(source, target, pose[3:], pose[:3], covariance=covariance)
 
 

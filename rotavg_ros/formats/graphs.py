@@ -7,16 +7,22 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import bags, g2o, photos, pose_tables, state, text
+from rotavg_ros.formats import bags, g2o, photos, pose_tables, state, tables, text
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.rosbag.survey import MCAP_MAGIC, storage_files
 
 
-def read_graph(path: str | Path, topic: str | None = None, graph: int | None = None) -> GraphFile:
+def read_graph(
+    path: str | Path,
+    topic: str | None = None,
+    graph: int | None = None,
+    *,
+    quaternion_order: str | None = None,
+) -> GraphFile:
     """As `read_file`, but a TUM or KITTI trajectory counts as odometry, with an edge a step."""
     path = Path(path)
     kind = file_format(path)
-    found = _read(path, kind, topic, graph)
+    found = _read(path, kind, topic, graph, quaternion_order, tables.ORDER_FLAG)
     if kind != "poses" or found.vertices is None:
         return found
     try:
@@ -25,9 +31,14 @@ def read_graph(path: str | Path, topic: str | None = None, graph: int | None = N
         raise RotavgError(f"{path}: {error}") from None
 
 
-def read_file(path: str | Path) -> GraphFile:
-    """The edges and the poses that a file holds."""
-    return _read(Path(path), file_format(path), None, None)
+def read_file(
+    path: str | Path, *, quaternion_order: str | None = None, flag: str = tables.ORDER_FLAG
+) -> GraphFile:
+    """The edges and the poses that a file holds.
+
+    `quaternion_order`, "xyzw" or "wxyz", is that of a table of poses. Messages call it `flag`.
+    """
+    return _read(Path(path), file_format(path), None, None, quaternion_order, flag)
 
 
 def file_format(path: str | Path) -> str:
@@ -64,30 +75,32 @@ def _folder_format(path: Path) -> str:
 
 
 def _text_format(path: Path) -> str:
-    first = None
+    first, named = None, tables.has_header(path)
     with closing(text.records(path)) as records:
         for number, fields in records:
             if fields[0].upper() in g2o.TAGS:
                 return "g2o"
             tagged = fields[0].isupper() and not text.is_number(fields[0])
-            if (
-                not tagged
-                and fields[0] != text.NOTE
-                and not pose_tables.is_heading((number, fields))
-            ):
-                if len(fields) in photos.EGS_COLUMNS and "." not in fields[0].rstrip("0").rstrip(
-                    "."
-                ):
+            if not tagged and fields[0] != text.NOTE and not text.is_heading(fields):
+                if photos.is_egs_row(fields) and not named:
                     return "egs"
                 return "bundler" if len(fields) == 2 and fields[1].isdigit() else "poses"
             first = first or (number, fields[0])
+    if named:
+        return "poses"
     if first is None:
         raise RotavgError(f"{path} is empty")
     cause = f"found {text.shown(first[1])}; expected g2o, TORO, TUM, KITTI, EGs.txt or Bundler data"
     raise text.line_error(path, first[0], cause)
 
 
-def _read(path: Path, kind: str, topic: str | None, graph: int | None) -> GraphFile:
+def _read(
+    path: Path, kind: str, topic: str | None, graph: int | None, order: str | None, flag: str
+) -> GraphFile:
+    if order not in (None, *tables.QUATERNION_ORDERS):
+        raise RotavgError(f"{flag} must be xyzw or wxyz, not {order!r}")
+    if order and kind != "poses":
+        raise RotavgError(f"{path} is not a table of poses, so {flag} does not apply")
     if graph is not None and kind != "state":
         raise RotavgError(f"{path} is not a state file, so it has no numbered graphs")
     match kind:
@@ -103,7 +116,7 @@ def _read(path: Path, kind: str, topic: str | None, graph: int | None) -> GraphF
             return GraphFile(photos.read_egs(path))
         case "bundler":
             return GraphFile([], photos.read_bundler(path))
-    return pose_tables.read_pose_table(path)
+    return pose_tables.read_pose_table(path, order, flag)
 
 
 def _scene_edges(folder: Path) -> list[Edge]:

@@ -1,7 +1,7 @@
 """The files of the 1DSfM data sets: `EGs.txt`, `cc.txt` and Bundler's reconstructions."""
 
 from contextlib import closing
-from itertools import dropwhile, islice
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,28 +10,40 @@ from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import text
-from rotavg_ros.formats.pose_tables import is_heading
-from rotavg_ros.formats.rotations import quats_from_matrices
+from rotavg_ros.formats.rotations import is_rotation, is_unit, quats_from_matrices
 
-EGS_COLUMNS = (11, 14)  # The direction is optional.
+_EGS_COLUMNS = (11, 14)  # The direction is optional.
+
+
+def is_egs_row(fields: list[str]) -> bool:
+    """Whether a row is `i j Rij`, rather than a time, a pose and a velocity, as VINS writes."""
+    if len(fields) not in _EGS_COLUMNS or "." in fields[0].rstrip("0").rstrip("."):
+        return False
+    values = np.array(text.numbers_or_nan(fields))
+    return bool(is_rotation(values[2:11].reshape(1, 3, 3))[0] or not is_unit(values[4:8]))
 
 
 def read_egs(path: Path) -> list[Edge]:
     """Lines of `i j Rij tij`. Rij is the orientation of j in i; tij has no length, and is left."""
     lines, pairs, rows, width = [], [], [], 0
-    for number, fields in dropwhile(is_heading, text.records(path)):
+    self_edges = []
+    for number, fields in text.rows(path):
         try:
             width = width or len(fields)
             if len(fields) != width:
                 raise RotavgError(f"found {len(fields)} columns, but the first row has {width}")
             i, j = text.identifier(fields[0]), text.identifier(fields[1])
             if i == j:
-                raise RotavgError(f"self-edge: both keys are {i}")
+                self_edges.append(number)
+                continue
             rows.append(text.finite_numbers(fields[2:11]))
         except RotavgError as error:
             raise text.line_error(path, number, error) from None
         lines.append(number)
         pairs.append((i, j))
+    text.warn_of_self_edges(path, self_edges)
+    if not rows:
+        return []
     quats = quats_from_matrices(np.reshape(rows, (-1, 3, 3)), path, lines).tolist()
     return [Edge(i, j, quat) for (i, j), quat in zip(pairs, quats, strict=True)]
 
@@ -52,8 +64,8 @@ def read_cameras(path: Path) -> set[int]:
 def read_bundler(path: Path) -> Trajectory:
     """The cameras that were reconstructed, in Bundler's own camera axes, as in `EGs.txt`."""
     lines, rows = [], []
-    with closing(text.records(path)) as records:
-        number, fields = next(dropwhile(is_heading, records))
+    with closing(text.rows(path)) as records:
+        number, fields = next(records)
         try:
             count = text.identifier(fields[0])
             if not 0 <= count < 2**31:

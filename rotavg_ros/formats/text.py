@@ -1,11 +1,14 @@
 """The one place that turns a text file into lines of fields, and fields into numbers."""
 
 import codecs
+import csv
 import io
+import logging
 import math
 import re
 from collections.abc import Generator, Sequence
 from functools import lru_cache
+from itertools import dropwhile, takewhile
 from pathlib import Path
 
 from rotavg_ros.core.errors import RotavgError
@@ -23,6 +26,12 @@ _MARKS = (
 )
 _WHOLE = re.compile(r"[-+]?[0-9]{1,20}(\.0*)?")
 _SPACED_NUMBERS = re.compile(r"[0-9]\s+[-+]?[0-9]")
+_GAPS = ("NA", "N/A", "n/a", "NULL", "null", "None")
+_ENGLISH_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#SPILL!", "#VALUE!")
+# Other languages keep the form: #WERT!, #¡VALOR!, #NV, #N/D. Hashes fill a cell that is too narrow.
+_ERROR = re.compile(r"#([^\s,;#a-z]{2,12}[!?]|N/[A-Z]|NV|#{2,}(?=[,;]))(?=[\s,;]|$)")
+
+_log = logging.getLogger(__name__)
 
 
 def line_error(path: Path, number: int, cause: object) -> RotavgError:
@@ -34,12 +43,14 @@ def shown(field: str) -> str:
     return repr(field if len(field) <= 40 else field[:40] + "...")
 
 
-def records(path: Path, one_column: bool = False) -> Generator[Record, None, None]:
-    """The number and the fields of each line that is neither blank nor a comment.
+def warn_of_self_edges(path: Path, lines: Sequence[int]) -> None:
+    if lines:
+        cause = "skipped a self-edge, which joins a keyframe to itself"
+        _log.warning("%s, line %d: %s (%d in all)", path, lines[0], cause, len(lines))
 
-    Commas separate fields, unless the line shows them to be decimal commas, or `one_column` is
-    expected and the line has no decimal point.
-    """
+
+def lines(path: Path, one_column: bool = False) -> Generator[tuple[int, str], None, None]:
+    """Each line with its number, however the file is encoded."""
     try:
         with open(path, "rb") as raw:
             # Only comments can hold other bytes than ASCII, so their code page does not matter.
@@ -50,10 +61,37 @@ def records(path: Path, one_column: bool = False) -> Generator[Record, None, Non
                 if len(line) > MAX_LINE_LENGTH and not line.endswith("\n"):
                     cause = f"line too long: the limit is {MAX_LINE_LENGTH} characters"
                     raise line_error(path, number, cause)
-                if fields := _fields(line, one_column):
-                    yield number, fields
+                if not line.isascii():
+                    # Files that were joined keep their byte-order marks.
+                    line = line.replace("\ufeff", "").replace("\u2212", "-")
+                if "#" in line and (cell := _error_cell(line, one_column)):
+                    cause = f"{shown(cell)} is a spreadsheet's error where a value should be"
+                    raise line_error(path, number, cause)
+                yield number, line
     except OSError as error:
         raise RotavgError(f"cannot read {path}: {error.strerror}") from None
+
+
+def records(path: Path, one_column: bool = False) -> Generator[Record, None, None]:
+    """The number and the fields of each line that is neither blank nor a comment.
+
+    Commas separate fields, unless the line shows them to be decimal commas, or `one_column` is
+    expected and the line has no decimal point.
+    """
+    for number, line in lines(path, one_column):
+        if fields := split(line, one_column):
+            yield number, fields
+
+
+def rows(path: Path) -> Generator[Record, None, None]:
+    """The records below a table's title and column names."""
+    yield from dropwhile(lambda record: is_heading(record[1]), records(path))
+
+
+def is_heading(fields: Sequence[str]) -> bool:
+    """Whether a line is a title or names columns. A row of data is mostly numbers, or gaps."""
+    values = sum(is_number(field.strip("()-")) or field in _GAPS for field in fields)
+    return 2 * values <= len(fields)
 
 
 def ends_with_newline(path: Path) -> bool:
@@ -72,10 +110,19 @@ def _encoding(start: bytes) -> str:
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
 
 
-def _fields(line: str, one_column: bool) -> list[str]:
-    if not line.isascii():
-        # Files that were joined keep their byte-order marks.
-        line = line.replace("\ufeff", "").replace("\u2212", "-")
+def _error_cell(line: str, one_column: bool) -> str | None:
+    """A spreadsheet's error begins like a comment, but stands among cells and not before prose."""
+    rest = line[line.index("#") :].replace('"', " ")
+    if not (found := _ERROR.match(rest)):
+        return None
+    others = split(_ERROR.sub("0", rest))[1:]
+    if not others:
+        return found[0] if one_column or found[0] in _ENGLISH_ERRORS else None
+    return None if is_heading(others) else found[0]
+
+
+def split(line: str, one_column: bool = False) -> list[str]:
+    """A line's fields: what stands between separators of any kind, up to a comment."""
     if "#" in line and not line.lstrip().startswith(NOTE + " key "):
         line = line.partition("#")[0]
     if '"' in line:
@@ -83,9 +130,30 @@ def _fields(line: str, one_column: bool) -> list[str]:
     if ";" in line:
         line = line.replace(",", ".").replace(";", " ")
     elif "," in line:
-        decimal = "." not in line and (one_column or _SPACED_NUMBERS.search(line))
-        line = line.replace(",", "." if decimal else " ")
+        line = line.replace(",", "." if _has_decimal_commas(line, one_column) else " ")
     return line.split()
+
+
+def separator(line: str) -> str | None:
+    """What separates a row's cells, if it is more than white space."""
+    if ";" in line:
+        return ";"
+    if "," in line and not _has_decimal_commas(line):
+        return ","
+    return "\t" if "\t" in line.strip() else None
+
+
+def cells(line: str, between: str | None) -> list[str]:
+    """As `split`, but each cell keeps its column though some be empty or hold spaces."""
+    if between is None or between not in line:
+        return split(line)
+    row = next(csv.reader([line.strip("\n")], delimiter=between, skipinitialspace=True))
+    kept = takewhile(lambda cell: not cell.startswith("#"), row)
+    return [cell.partition("#")[0].strip().replace(",", ".") for cell in kept]
+
+
+def _has_decimal_commas(line: str, one_column: bool = False) -> bool:
+    return "." not in line and bool(one_column or _SPACED_NUMBERS.search(line))
 
 
 def is_number(field: str) -> bool:
@@ -102,6 +170,10 @@ def numbers(fields: Sequence[str]) -> list[float]:
     except ValueError:
         wrong = next(field for field in fields if not is_number(field))
         raise RotavgError(f"{shown(wrong)} is not a number") from None
+
+
+def numbers_or_nan(fields: Sequence[str]) -> list[float]:
+    return [float(field) if is_number(field) else math.nan for field in fields]
 
 
 def finite_numbers(fields: Sequence[str]) -> list[float]:

@@ -8,9 +8,9 @@ from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.graphs import read_file
 
 
-def read_trajectory(path: str | Path) -> Trajectory:
-    """The poses of a TUM, KITTI or Bundler file, or the vertices of a graph."""
-    return poses_of(read_file(path), path)
+def read_trajectory(path: str | Path, *, quaternion_order: str | None = None) -> Trajectory:
+    """The poses of a TUM, KITTI, CSV or Bundler file, or the vertices of a graph."""
+    return poses_of(read_file(path, quaternion_order=quaternion_order), path)
 
 
 def poses_of(found: GraphFile, path: str | Path) -> Trajectory:

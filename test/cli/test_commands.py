@@ -103,6 +103,49 @@ def test_keyframes_without_ids_are_never_paired_by_guess(rotavg):
         assert (figures["poses"], figures["position_m"]) == pytest.approx((30, 0), abs=1e-9)
 
 
+def test_each_file_takes_its_own_quaternion_order(rotavg, caplog):
+    rotavg("simulate -o unused.g2o --truth-output truth.tum --keyframes 90")
+    np.savetxt("w.txt", np.loadtxt("truth.tum")[:, [0, 1, 2, 3, 7, 4, 5, 6]])
+    rotavg("convert w.txt converted.tum --quaternion-order wxyz")
+    rotavg("solve w.txt -o solved.tum --quaternion-order wxyz")
+    rotavg("simulate w.txt -o unused.g2o --truth-output simulated.tum --quaternion-order wxyz")
+    for files in (
+        "converted.tum truth.tum --odometry w.txt --odometry-quaternion-order wxyz",
+        "solved.tum w.txt --truth-quaternion-order wxyz",
+        "w.txt simulated.tum --quaternion-order wxyz",
+    ):
+        for figures in json.loads(rotavg(f"evaluate {files} --json")).values():
+            assert figures["mean_deg"] < 1e-3
+    Path("vins.csv").write_text("1403638519527828992,0,0,0,1,0,0,0,\n")
+    rotavg("evaluate vins.csv vins.csv --quaternion-order wxyz")
+    assert "--truth-quaternion-order wxyz or xyzw" in caplog.messages[-1]
+
+
+def test_evaluate_names_turned_axes_and_wrong_times(rotavg, caplog):
+    rotavg("simulate -o unused.g2o --truth-output truth.txt --keyframes 300 --loop-every 0")
+    truth, times = read_trajectory("truth.txt"), np.arange(300) * 0.104
+    camera_R_body = Rotation.from_matrix([[0, -1, 0], [0, 0, -1], [1, 0, 0]])
+    quats = (Rotation.from_quat(truth.quats_xyzw) * camera_R_body).as_quat()
+    write_result("body.tum", replace(truth, quats_xyzw=quats, stamps_ns=(times * 1e9).astype(int)))
+    rotavg("convert truth.txt camera.tum --times " + saved("times.txt", times))
+
+    def warning(estimate, times):
+        caplog.clear()
+        rotavg(f"evaluate {estimate} truth.txt --times {saved('times.txt', times)}")
+        return "\n".join(caplog.messages)
+
+    assert warning("camera.tum", times) == ""
+    turned = warning("body.tum", times)
+    assert "120 deg: x, y, z are the truth's z, -x, -y" in turned and "mean is 0.000" in turned
+    assert "0.312 s later. With that offset taken out" in warning("camera.tum", times + 0.312)
+    assert "of the estimate's 300 poses" in warning("camera.tum", times * 0.9)
+
+
+def saved(name, values):
+    np.savetxt(name, values)
+    return name
+
+
 def write_scene(folder):
     """As 1DSfM defines it: R maps the world into a camera, and Rij = Ri * Rj'."""
     folder.mkdir(parents=True)
@@ -142,6 +185,7 @@ def test_the_table_of_1dsfm_scenes(rotavg):
         ("solve in.g2o -o out.g2o --gate 0", "gate must be between"),
         ("solve in.g2o -o out.g2o --max-keyframes 2", "too many keyframes"),
         ("solve in.g2o -o out.g2o --graph 1", "not a state file"),
+        ("solve in.g2o -o out.g2o --quaternion-order wxyz", "does not apply"),
         ("solve poses.g2o -o out.g2o", "has no edges"),
         ("convert in.g2o .", "not overwritten"),
         ("convert in.g2o out.mcap", "without an extension makes a bag"),

@@ -10,6 +10,7 @@ from .samples import QUAT, awkward_edges, plain
 
 EDGE = "EDGE_SE3:QUAT 0 1 1 2 3 0 0 0 1"
 UPPER = np.triu_indices(6)
+UNIT = " ".join(map(str, np.eye(6)[UPPER]))
 
 
 def entries(matrix):
@@ -72,6 +73,25 @@ def test_unknown_tags_give_one_warning_and_fix_gives_none(file_of, caplog):
     assert "FIX" not in record.getMessage()
 
 
+def test_fix_lines_give_the_fixed_keys(file_of):
+    assert read_graph(file_of(f"#rotavg key 0 cam\nFIX 7\n{EDGE}\nFIX 0 7\n")).fixed == (7, "cam")
+    assert read_graph(file_of("VERTEX_SE2 3 0 0 0\nFIX 3\n")).fixed == (3,)
+    assert read_graph(file_of(EDGE)).fixed == ()
+
+
+@pytest.mark.parametrize(("kind", "extra"), [("SWITCHABLE", "12"), ("MAXMIX", "0.01")])
+@pytest.mark.parametrize(
+    ("tag", "values"),
+    [("EDGE_SE2", "1 2 0.5 10 1 2 20 3 30"), ("EDGE_SE3:QUAT", f"1 2 3 0 0 0.6 0.8 {UNIT}")],
+)
+def test_vertigo_loops_are_loops(file_of, caplog, tag, values, kind, extra):
+    switch = "VERTEX_SWITCH 12 1\nEDGE_SWITCH_PRIOR 12 1 1\n"
+    loop = f"{tag.removesuffix(':QUAT')}_{kind} 0 11 {extra} {values}"
+    found, expected = read_graph(file_of(f"{switch}{loop}\n{tag} 0 11 {values}")).edges
+    assert plain([found]) == plain([expected])
+    assert not caplog.records
+
+
 def test_any_key_survives_a_round_trip(tmp_path):
     graph = read_graph(written(tmp_path / "out.g2o", awkward_edges()))
     assert plain(graph.edges, stamps=False) == plain(awkward_edges(), stamps=False)
@@ -95,7 +115,7 @@ def test_a_variance_of_zero_is_written_as_finite_information(tmp_path):
         ("EDGE_SE2 1 2 0 x 0", "'x' is not a number"),
         ("EDGE_SE2 1 2 0 0 inf", "infinite"),
         ("EDGE_SE2 1 2.5 0 0 0", "'2.5' is not an id"),
-        ("EDGE_SE2 1 1 0 0 0", "self-edge"),
+        ("EDGE_SE2_SWITCHABLE 1 2 0 0 0", "a switch or weight"),
         ("EDGE_SE3:QUAT 1 2 0 0 0 0 0 0 0", "zero quaternion"),
         ("VERTEX_SE3:QUAT 1 0 0 0 0 0 0 3", "unit length"),
         ("VERTEX_SE2 1 0 0", "found 3 values"),

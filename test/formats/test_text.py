@@ -15,6 +15,7 @@ SAMPLES = {
     "g2o": "VERTEX_SE3:QUAT 0 0.5 0 0 0 0 0 1\nEDGE_SE3:QUAT 0 1 1.5 2 3 0 0 0.6 0.8\n",
     "toro": "VERTEX2 0 0.5 0 0\nEDGE2 0 1 1.5 2 0.1 1 0 1 1 0 0\n",
     "tum": "0.5 1 2 3 0 0 0.6 0.8\n1.5 1 2 4 0 0 0 1\n",
+    "csv": "time x y z qw qx qy qz\n0.5 1 2 3 0.8 0 0 0.6\n1.5 1 2 4 1 0 0 0\n",
     "kitti": "1 0 0 0.5 0 1 0 0 0 0 1 0\n0.6 -0.8 0 1 0.8 0.6 0 2 0 0 1 3\n",
     "egs": f"0 1 {TURN} 1 0 0\n2 1 {TURN} 0 1 0\n",
     "bundler": "1 0\n500.5 0 0\n0.6 -0.8 0\n0.8 0.6 0\n0 0 1\n1 2 3\n",
@@ -69,9 +70,12 @@ def test_the_way_of_saving_changes_nothing(file_of, kind, habit):
         (SAMPLES["tum"] + "2.5 1 2", "line 3: found 3 columns"),
         (SAMPLES["tum"] + "2.5 1 2 nan 0 0 0 1", "line 3: a number is NaN"),
         (SAMPLES["tum"] + "2.5 1 2 1e300 0 0 0 1", "line 3: a number is too large"),
-        ("time,x,y,z,qw,qx,qy,qz\n" + SAMPLES["tum"], "line 1: the columns must be in TUM's order"),
         (SAMPLES["kitti"] + "1 0 0 0 0 1 0 0 0 0 -1 0", "line 3: the 3x3 matrix is not a rotation"),
-        (SAMPLES["egs"] + f"3 3 {TURN} 0 0 1", "line 3: self-edge"),
+        (SAMPLES["csv"] + "2.5 1 2 4 1", "line 4: found 5 columns"),
+        ("1.403.638 1 2 3 0 0 0 1", "line 1: '1.403.638' is not a number"),
+        ("0 (1) (2) (3) 0 (0.6) 0 (0.8)\n" + SAMPLES["tum"], "line 1: '.1.' is not a number"),
+        ("0.1 NA NA NA NA NA NA NA\n" + SAMPLES["tum"], "line 1: 'NA' is not a number"),
+        (SAMPLES["g2o"] + "EDGE_SE2 1 2 1 0 0 #REF! 0 0 1 0 1", "line 3: '#REF!' is a spreadsheet"),
         (SAMPLES["egs"] + "3 4 1 0", "line 3: found 4 columns"),
         ("2" + SAMPLES["bundler"][1:], "line 6: the file ends after 1 of 2 cameras"),
         ("99999999999999999999 0\n", "not a number of cameras"),
@@ -81,6 +85,31 @@ def test_the_way_of_saving_changes_nothing(file_of, kind, habit):
 def test_a_wrong_file_is_refused_with_the_cause(file_of, data, cause):
     with pytest.raises(RotavgError, match=f"sample.*{cause}"):
         read_graph(file_of(data))
+
+
+@pytest.mark.parametrize("cell", ["#VALUE!", "#N/A", '"#DIV/0!"', "#NAME?", "#WERT!", "#ЗНАЧ!"])
+@pytest.mark.parametrize("between", " \t,;")
+@pytest.mark.parametrize("kind", ["g2o", "tum", "kitti", "egs"])
+def test_an_error_cell_is_no_comment(file_of, kind, between, cell):
+    first, second = SAMPLES[kind].splitlines()
+    text = f"{first}\n{cell} {second.partition(' ')[2]}\n".replace(" ", between)
+    with pytest.raises(RotavgError, match=r"line 2: '#.*' is a spreadsheet's error"):
+        read_graph(file_of(text))
+
+
+@pytest.mark.parametrize("comment", ["#TODO!", "#NB! 3 laps", "#N/A means none", "#####", "## 1 2"])
+def test_a_loud_comment_is_no_error_cell(file_of, comment):
+    assert len(read_graph(file_of(f"{comment}\n{SAMPLES['tum']}")).vertices) == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "line"), [("g2o", "EDGE_SE2 1 1 0 0 0\n"), ("egs", f"3 3 {TURN} 0 0 1\n")]
+)
+def test_self_edges_are_skipped_with_one_warning(file_of, caplog, kind, line):
+    assert content(file_of(SAMPLES[kind] + 2 * line)) == content(file_of(SAMPLES[kind]))
+    (warning,) = caplog.messages
+    assert "line 3: skipped a self-edge" in warning and "2 in all" in warning
+    assert read_graph(file_of(line)).edges == []
 
 
 def test_a_missing_file_and_a_strange_folder(tmp_path):

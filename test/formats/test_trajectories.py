@@ -10,7 +10,7 @@ from rotavg_ros.formats.atomic import write_lines
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.outputs import check_output_path, write_result
 from rotavg_ros.formats.photos import read_cameras
-from rotavg_ros.formats.pose_tables import read_times
+from rotavg_ros.formats.stamps import read_times
 from rotavg_ros.formats.trajectories import read_trajectory
 
 TURNS = Rotation.from_rotvec([[0, 0, 0], [0.3, -1, 2], [np.pi, 0, 0]])
@@ -66,6 +66,11 @@ def test_times(file_of):
     assert read_times(file_of("time\n0.000000e+00\n1.042283e-01\n")).tolist() == [0, 104_228_300]
     assert read_times(file_of("0,0\n0,25\n")).tolist() == [0, 250_000_000]
     assert read_times(file_of("0,0.5\n1,1.5\n")).tolist() == [500_000_000, 1_500_000_000]
+    dates = [1403636579763555584, 1403636579813555456]
+    assert read_times(file_of("{}\n{}\n".format(*dates))).tolist() == dates
+    for cell in "#VALUE!", "#WERT!":
+        with pytest.raises(RotavgError, match=r"line 2: .* spreadsheet's error"):
+            read_times(file_of(f"0\n{cell}\n0.2"))
     for text, cause in ("0\nsoon", "line 2: 'soon'"), ("", "no times"), ("0\n-1", "not a time"):
         with pytest.raises(RotavgError, match=cause):
             read_times(file_of(text))
