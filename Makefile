@@ -38,7 +38,7 @@ test-jazzy: .venv-jazzy/.jazzy
 	.venv-jazzy/bin/pytest $(ARGS)
 
 test-humble: .venv-humble/.humble
-	.venv-humble/bin/pytest test/core $(ARGS)
+	.venv-humble/bin/pytest --ignore test/ros $(ARGS)
 
 lint: .venv/.kilted
 	.venv/bin/ruff check .

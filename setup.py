@@ -32,13 +32,15 @@ setup(
         (f"share/{NAME}/config", glob("config/*.*")),
     ],
     python_requires=">=3.10",
+    # No floor is above Ubuntu 22.04's version, and .ci/humble.txt tests each. apt has no rosbags;
+    # there, bags go through rosbag2_py.
     install_requires=[
-        "matplotlib>=3.5",
-        "numpy>=1.21",
-        "rosbags>=0.10",
-        "scipy>=1.8",
-        "tqdm>=4.57",
-        "transforms3d>=0.3.1",
+        "matplotlib>=3.5.1",
+        "numpy>=1.21.5",
+        "pyyaml>=5.3.1",
+        "rosbags>=0.11.7",
+        "scipy>=1.8.0",
+        "tqdm>=4.57.0",
     ],
     extras_require={
         "ros": ros_wheels("ros", rclpy="9.1.2", messages="5.5.1"),

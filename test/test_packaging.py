@@ -1,6 +1,7 @@
 """What pip and colcon install works outside the checkout."""
 
 import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -61,6 +62,16 @@ def test_package_xml_names_everything_that_is_imported():
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.split(".")[0])
     keys = [key.text for key in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")]
-    declared = {key.removeprefix("python3-").removesuffix("-pip") for key in keys}
+    assert [key for key in keys if key.endswith("-pip")] == []  # Ubuntu 24.04 refuses those.
+    declared = {key.removeprefix("python3-") for key in keys}
     from_other_stacks = {"pose_graph_tools_msgs", "rtabmap_msgs"}
-    assert imported - declared - from_other_stacks - sys.stdlib_module_names == {"rotavg_ros"}
+    with_rosbags = {"backports", "compression", "lz4", "rosbags"}
+    optional = from_other_stacks | with_rosbags
+    assert imported - declared - optional - sys.stdlib_module_names == {"rotavg_ros"}
+
+
+def test_each_stated_floor_is_the_version_that_is_tested():
+    floors = re.findall(r'"([\w.-]+)>=([\d.]+)"', (ROOT / "setup.py").read_text())
+    pins = re.findall(r"^([\w.-]+)==(\S+)", (ROOT / ".ci/humble.txt").read_text(), re.M)
+    assert "numpy" in dict(floors)
+    assert dict(pins) == dict(floors)
