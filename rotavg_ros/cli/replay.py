@@ -46,6 +46,7 @@ def add_parser(subparsers: Any) -> None:
         help="times the recorded rate; 0 is as fast as possible (default: 1)",
     )
     add("--topic", help=TOPIC_HELP)
+    files.add_quaternion_order(parser, "IN")
     files.add_keyframing(parser)
     add_config_flags(parser)
 
@@ -70,8 +71,9 @@ def run(args: argparse.Namespace) -> int:
         f"--output={args.output}",
         f"--rate={args.rate}",
     ]
-    if args.topic:
-        player_arguments.append(f"--topic={args.topic}")
+    for name in ("topic", "quaternion_order"):
+        if value := getattr(args, name):
+            player_arguments.append(f"--{name.replace('_', '-')}={value}")
     with (
         _running("backend.node", node_arguments, environment) as node,
         _running("replay.player", player_arguments + ros_arguments, environment) as player,

@@ -22,6 +22,7 @@ from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
 from tqdm import tqdm
 
+from rotavg_ros.cli.files import add_quaternion_order
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
@@ -143,7 +144,7 @@ def _play(args: argparse.Namespace, stop: threading.Event) -> None:
         raise RotavgError("--rate must be 0 or more, and --timeout more than 0")
     if args.output:
         check_output_path(args.output)
-    recording = Recording(args.input, args.topic)
+    recording = Recording(args.input, args.topic, args.quaternion_order)
     node = PlayerNode(args.node, args.timeout, stop)
     try:
         node.wait_for_backend()
@@ -172,6 +173,7 @@ def main() -> int:
     add("-o", "--output", help="write the node's last path to this .g2o, .tum or .txt file")
     add("--rate", type=float, default=1.0, help="times the recorded rate; 0 is as fast as possible")
     add("--topic", help=TOPIC_HELP)
+    add_quaternion_order(parser, "the input")
     add("--node", default="rotavg", help="the back-end node's name (default: rotavg)")
     add("--timeout", type=float, default=60.0, help="seconds to wait for the node (default: 60)")
     add("--collect-only", action="store_true", help="publish nothing: the input has been played")

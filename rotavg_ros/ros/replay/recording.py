@@ -23,13 +23,13 @@ EDGES, ODOM = "edges", "odom"
 
 
 class Recording:
-    def __init__(self, path: Path, topic: str | None) -> None:
+    def __init__(self, path: Path, topic: str | None, quaternion_order: str | None) -> None:
         self._path, self._keyframing = path, Keyframing()
         self._topics = bag_topics.choose(path, topic) if file_format(path) == "bag" else None
         if self._topics:
             self._graph = bag_graph.read_bag(path, self._topics, self._keyframing)
         else:
-            self._graph = read_graph(path)
+            self._graph = read_graph(path, quaternion_order=quaternion_order)
             self._graph = replace(self._graph, edges=with_stamps(self._graph.edges))
         if not self._graph.edges:
             raise RotavgError(f"{path} has no edges to play")
