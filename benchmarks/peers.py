@@ -128,14 +128,17 @@ def gnc(edges: list[Edge]) -> Outcome:
     return Outcome(problem.read(values), seconds)
 
 
-def _levenberg_marquardt(edges: list[Edge], start: Trajectory, robust: bool) -> Trajectory:
-    """With the edges' own covariances, or the identity. Odometry is known to be right."""
+def _levenberg_marquardt(edges: list[Edge], start: Trajectory, robust: bool) -> tuple[Any, Any]:
+    """With the edges' own covariances, or the identity. Odometry is known to be right.
+
+    It returns the factors and their optimum.
+    """
     import gtsam
 
     def pose(quat_xyzw: Any, position: Any) -> Any:
         return gtsam.Pose3(gtsam.Rot3.Quaternion(*np.roll(quat_xyzw, 1)), np.array(position))
 
-    (keys, ends), models, rotation_first = numbered(edges), gtsam.noiseModel, [3, 4, 5, 0, 1, 2]
+    ends, models, rotation_first = numbered(edges)[1], gtsam.noiseModel, [3, 4, 5, 0, 1, 2]
     factors, guesses = gtsam.NonlinearFactorGraph(), gtsam.Values()
     for edge, (a, b) in zip(edges, ends, strict=True):
         covariance = np.eye(6) if edge.covariance is None else edge.covariance
@@ -146,19 +149,31 @@ def _levenberg_marquardt(edges: list[Edge], start: Trajectory, robust: bool) -> 
     for index, row in enumerate(zip(start.quats_xyzw, start.positions, strict=True)):
         guesses.insert(index, pose(*row))
     factors.add(gtsam.PriorFactorPose3(0, guesses.atPose3(0), models.Isotropic.Sigma(6, 1e-4)))
-    values = gtsam.LevenbergMarquardtOptimizer(factors, guesses).optimize()
-    return _trajectory(keys, [values.atPose3(index) for index in range(len(keys))], True)
+    return factors, gtsam.LevenbergMarquardtOptimizer(factors, guesses).optimize()
+
+
+def _optimum(edges: list[Edge], start: Trajectory, robust: bool) -> Trajectory:
+    keys, values = numbered(edges)[0], _levenberg_marquardt(edges, start, robust)[1]
+    return _trajectory(keys, list(map(values.atPose3, range(len(keys)))), True)
+
+
+def marginal(edges: list[Edge], truth: Trajectory) -> np.ndarray:
+    """The last keyframe's covariance at the optimum: translation first, in its own axes."""
+    import gtsam
+
+    marginals = gtsam.Marginals(*_levenberg_marquardt(edges, truth, robust=False))
+    return np.roll(marginals.marginalCovariance(len(truth) - 1), 3, axis=(0, 1))
 
 
 def cauchy(edges: list[Edge]) -> Outcome:
     """Batch, from the odometry, with a Cauchy loss on all other edges."""
     start, started = dead_reckoning(edges), perf_counter()
-    return Outcome(_levenberg_marquardt(edges, start, robust=True), perf_counter() - started)
+    return Outcome(_optimum(edges, start, robust=True), perf_counter() - started)
 
 
 def least_squares(edges: list[Edge], truth: Trajectory) -> Trajectory:
     """The optimum nearest to the truth: what no solver can be expected to beat."""
-    return _levenberg_marquardt(edges, truth, robust=False)
+    return _optimum(edges, truth, robust=False)
 
 
 def colmap(edges: list[Edge]) -> Outcome:

@@ -13,6 +13,8 @@ DEFAULTS = PathJoinSubstitution([FindPackageShare("rotavg_ros"), "config", "defa
 TOPICS = {
     "edges": "The topic of the edges, or of the loops with odometry input.",
     "odom": "The topic of the front-end's absolute odometry.",
+    "imu": "The topic of the IMU, for gravity.",
+    "fix": "The topic of the GNSS fixes.",
 }
 ARGUMENTS = {
     "params_file": (DEFAULTS, "The node's parameters."),

@@ -1,18 +1,19 @@
 """`rotavg convert`: between graph files, pose files and bags."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rotavg_ros.cli import files
+from rotavg_ros.cli import files, progress
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
-from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order
+from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order, run_batch
 from rotavg_ros.formats.bags import check_bag_path
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import timed, with_stamps
-from rotavg_ros.formats.outputs import check_output_path
+from rotavg_ros.formats.outputs import check_output_path, is_graphml, is_map, write_graphml
 from rotavg_ros.formats.stamps import read_times
 
 
@@ -28,7 +29,8 @@ def add_parser(subparsers: Any) -> None:
         "output",
         type=Path,
         metavar="OUT",
-        help="no extension: a new bag folder. .g2o: the graph. .tum or .txt (KITTI): the input's "
+        help="no extension: a new bag folder. .g2o: the graph. .graphml: the solved graph, for "
+        "networkx. .tum or .txt (KITTI): the input's "
         "poses, or its odometry if it has none",
     )
     parser.add_argument(
@@ -47,13 +49,15 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     output = args.output
-    if output.suffix:
+    if not output.suffix:
+        check_bag_path(output)
+    elif not is_graphml(output):
         try:
             check_output_path(output)
         except RotavgError as error:
-            raise RotavgError(f"{error}; a name without an extension makes a bag") from None
-    else:
-        check_bag_path(output)
+            raise RotavgError(
+                f"{error}. Or end it in .graphml; a name without an extension makes a bag"
+            ) from None
     files.check_outputs((output,), (args.input, args.loops, args.times))
     graph = files.read_input(args)
     edges, poses = graph.edges, graph.vertices
@@ -63,9 +67,16 @@ def run(args: argparse.Namespace) -> None:
         edges = _with_loops(graph, args.loops)
     if args.times:
         times = read_times(args.times)
-        edges = with_stamps(edges, times)
-    if output.suffix.lower() in ("", ".g2o"):
-        files.write_edges(output, edges, poses, args.storage)
+        stamped = with_stamps(edges, times)
+        graph, edges = graph.with_copies(edges, stamped), stamped
+    if is_map(output):
+        raise RotavgError(f"only a solved graph stands on the Earth: use `solve -o {output}`")
+    if is_graphml(output):
+        with progress.working("solving"):
+            write_graphml(output, run_batch(edges, None, graph).backend)
+    elif output.suffix.lower() in ("", ".g2o"):
+        files.write_graph(output, replace(graph, edges=edges), args.storage)
+    if output.suffix.lower() in ("", ".g2o", ".graphml"):
         print(f"wrote {len(edges)} edges to {output}")
         return
     poses = poses or dead_reckoning(edges)

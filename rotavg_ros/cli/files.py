@@ -3,13 +3,12 @@
 import argparse
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 from rotavg_ros.cli.progress import working
 from rotavg_ros.cli.settings import add_flags, settings_from
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.atomic import check_writable, write_lines
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
@@ -20,7 +19,7 @@ from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.outputs import write_result
 from rotavg_ros.formats.tables import ORDER_FLAG, QUATERNION_ORDERS
-from rotavg_ros.intake.settings import Keyframing
+from rotavg_ros.intake.settings import Keyframing, Mounting
 
 _log = logging.getLogger(__name__)
 
@@ -34,7 +33,7 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         "or CSV poses as odometry; told apart by content",
     )
     parser.add_argument("--topic", help=TOPIC_HELP)
-    add_keyframing(parser)
+    add_bag_flags(parser)
     parser.add_argument(
         "--graph",
         type=int,
@@ -52,8 +51,9 @@ def add_quaternion_order(parser: argparse.ArgumentParser, of: str, flag: str = O
     )
 
 
-def add_keyframing(parser: argparse.ArgumentParser) -> None:
+def add_bag_flags(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, "for a bag of absolute odometry", Keyframing())
+    add_flags(parser, "for a bag with /imu or /fix", Mounting())
 
 
 def read_input(args: argparse.Namespace) -> GraphFile:
@@ -64,6 +64,7 @@ def read_input(args: argparse.Namespace) -> GraphFile:
             args.graph,
             quaternion_order=args.quaternion_order,
             keyframing=settings_from(args, Keyframing),
+            mounting=settings_from(args, Mounting),
         )
 
 
@@ -77,9 +78,9 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         check_writable(path)
 
 
-def write_poses(path: Path, trajectory: Trajectory, edges: Sequence[Edge] = ()) -> None:
+def write_poses(path: Path, trajectory: Trajectory, graph: GraphFile | None = None) -> None:
     with working("writing"):
-        write_result(path, trajectory, edges)
+        write_result(path, trajectory, graph.edges if graph else (), graph)
     if path.suffix.lower() == ".txt" and set(trajectory.keys) != set(range(len(trajectory))):
         _log.warning(
             "%s: KITTI's format has no ids, and these are not the row numbers; .g2o keeps them",
@@ -87,12 +88,12 @@ def write_poses(path: Path, trajectory: Trajectory, edges: Sequence[Edge] = ()) 
         )
 
 
-def write_edges(
-    path: Path, edges: Sequence[Edge], vertices: Trajectory | None, storage: str = "sqlite3"
-) -> None:
+def write_graph(path: Path, graph: GraphFile, storage: str = "sqlite3") -> None:
     """A bag if the path has no extension, and otherwise g2o."""
     with working("writing"):
         if path.suffix:
-            write_lines(path, g2o_lines(vertices, edges))
+            write_lines(path, g2o_lines(graph.vertices, graph.edges, graph))
         else:
-            write_bag(path, with_stamps(edges), storage)
+            write_bag(path, with_stamps(graph.edges), storage, graph.priors)
+            if graph.overrules:
+                _log.warning("%s: a bag has no room for the overrules; .g2o keeps them", path)

@@ -19,7 +19,7 @@ from rotavg_ros.cli.settings import add_config_flags, config_from, settings_from
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.outputs import check_output_path
-from rotavg_ros.intake.settings import Keyframing
+from rotavg_ros.intake.settings import Keyframing, Mounting
 from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
 
 _PR_SET_PDEATHSIG = 1
@@ -47,12 +47,16 @@ def add_parser(subparsers: Any) -> None:
     )
     add("--topic", help=TOPIC_HELP)
     files.add_quaternion_order(parser, "IN")
-    files.add_keyframing(parser)
+    files.add_bag_flags(parser)
     add_config_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = asdict(config_from(args)) | asdict(settings_from(args, Keyframing))
+    settings = (
+        asdict(config_from(args))
+        | asdict(settings_from(args, Keyframing))
+        | asdict(settings_from(args, Mounting))
+    )
     if not 0 <= args.rate < math.inf:
         raise RotavgError(f"--rate must be 0 or more, not {args.rate}")
     check_output_path(args.output)

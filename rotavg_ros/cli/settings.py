@@ -26,6 +26,8 @@ def add_flags(parser: argparse.ArgumentParser, title: str, defaults: Any) -> Non
         options: dict[str, Any]
         if isinstance(default, bool):
             options = {"action": argparse.BooleanOptionalAction}
+        elif isinstance(default, tuple):
+            options = {"type": float, "nargs": len(default), "metavar": "N"}
         else:
             options = {
                 "type": type(default),

@@ -12,6 +12,7 @@ from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.evaluation.simulation import FrontEnd, simulate
 from rotavg_ros.evaluation.town import KEYFRAMES, town_drive
 from rotavg_ros.formats.bags import check_bag_path
+from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.outputs import check_output_path
 from rotavg_ros.formats.trajectories import read_trajectory
 
@@ -81,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
         graph = simulate(truth, front_end)
     if front_end.loop_every and not graph.loop.any():
         _log.warning("the drive revisits no place, so it has no loops, true or false")
-    files.write_edges(args.output, graph.edges, None)
+    files.write_graph(args.output, GraphFile(graph.edges))
     if args.truth_output:
         files.write_poses(args.truth_output, truth)
     print(

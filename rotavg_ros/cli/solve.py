@@ -3,20 +3,22 @@
 import argparse
 import json
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from rotavg_ros.cli import files, progress
+from rotavg_ros.cli.edits import add_edit_flags, edited
 from rotavg_ros.cli.settings import add_config_flags, config_from
-from rotavg_ros.core.algebra.poses import ORIGIN, Poses
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Key
-from rotavg_ros.core.results import Status, moved, pose_of
+from rotavg_ros.core.results import Status
 from rotavg_ros.evaluation.report import report
 from rotavg_ros.evaluation.runs import run_batch, run_online
 from rotavg_ros.formats.atomic import write_lines
 from rotavg_ros.formats.contents import GraphFile
-from rotavg_ros.formats.outputs import check_output_path
+from rotavg_ros.formats.outputs import check_on_earth, check_output_path, is_map
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +37,8 @@ def add_parser(subparsers: Any) -> None:
         type=Path,
         required=True,
         metavar="OUT",
-        help=".g2o (poses under the input's ids, then the edges), .tum, or .txt (KITTI)",
+        help=".g2o (poses under the input's ids, then the edges), .tum, .txt (KITTI), or with "
+        "position fixes .geojson or .gpx",
     )
     parser.add_argument(
         "--online",
@@ -58,6 +61,7 @@ def add_parser(subparsers: Any) -> None:
         help="front_end: the input's FIXed vertex, or else its first, keeps its pose "
         "(default: %(default)s)",
     )
+    add_edit_flags(parser)
     add_config_flags(parser)
 
 
@@ -67,23 +71,31 @@ def run(args: argparse.Namespace) -> None:
         raise RotavgError("--live-output needs --online")
     for path in filter(None, (args.output, args.live_output)):
         check_output_path(path)
-    files.check_outputs((args.output, args.live_output, args.report), (args.input,))
-    graph = files.read_input(args)
+    files.check_outputs((args.output, args.live_output, args.report), (args.input, args.replace))
+    graph = edited(files.read_input(args), args)
     if not graph.edges:
         raise RotavgError(f"{args.input} has no edges, so there is nothing to solve")
-    anchor = _anchor(graph, args.input) if args.origin == "front_end" else None
+    check_on_earth(args.output, graph)
+    graph = replace(
+        graph, origin=_anchor(graph, args.input) if args.origin == "front_end" else None
+    )
     if args.online:
         with progress.bar("solving", len(graph.edges), " edges") as bar:
-            solved = run_online(graph.edges, config, bar.update)
+            solved = run_online(graph.edges, config, bar.update, graph)
     else:
         with progress.working("solving"):
-            solved = run_batch(graph.edges, config)
+            solved = run_batch(graph.edges, config, graph)
     backend = solved.backend
-    frame = anchor[1] @ pose_of(backend.pose(anchor[0])).inverse() if anchor else ORIGIN
-    trajectory = graph.restamped(moved(backend.trajectory(), frame))
-    files.write_poses(args.output, trajectory, backend.edges())
+    result = replace(graph, edges=backend.edges(), priors=backend.priors())
+    files.write_poses(args.output, graph.restamped(backend.trajectory()), result)
     if args.live_output and solved.live:
-        files.write_poses(args.live_output, graph.restamped(moved(solved.live, frame)))
+        files.write_poses(
+            args.live_output,
+            graph.restamped(solved.live),
+            GraphFile([], datum=graph.datum, priors=graph.priors * is_map(args.live_output)),
+        )
+    if stray := sum(prior.key not in backend for prior in graph.priors):
+        _log.warning("%d priors are on keyframes that have no edge, and are not used", stray)
     if args.report:
         write_lines(args.report, [json.dumps(report(solved, graph.edges), indent=1)])
     if lone := sum(key not in backend for key in (graph.vertices.keys if graph.vertices else ())):
@@ -113,8 +125,12 @@ def _summarize(status: Status, seconds: float) -> None:
         f"loops: {status.loops_accepted} accepted, {status.loops_rejected} rejected; "
         f"other edges: {others} rejected"
     )
+    if status.priors:
+        print(f"priors: {status.priors_accepted} accepted, {status.priors_rejected} rejected")
     if status.drift_deg_per_m:
         drift = ", ".join(f"{value:.4f}" for value in status.drift_deg_per_m)
         print(f"odometry drift removed, about x, y, z: {drift} deg/m")
+    if status.length_scale:
+        print(f"all lengths divided by {status.length_scale:.4f}")
     if status.turn_scale:
         print(f"odometry turns divided by {status.turn_scale:.3f}")

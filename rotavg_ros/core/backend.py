@@ -1,27 +1,22 @@
 """The engine that batch solving, online solving and the node share."""
 
-import math
-import threading
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import islice
+from typing import Any
 
 import numpy as np
 
-from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.trees import components
+from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.cycles.solution import Solution
-from rotavg_ros.core.errors import BREAKDOWNS, RotavgError
-from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.core.measurements.graph import NO_STAMP, Graph
-from rotavg_ros.core.measurements.table import KINDS, LOOP, Edges, kinds_of
-from rotavg_ros.core.online.live import LivePoses
-from rotavg_ros.core.online.schedule import Schedule
-from rotavg_ros.core.results import Pose, Status, Trajectory, Verdicts
-from rotavg_ros.core.solve import Solved, solve
-
-_BATCH = 256  # edges stored under one hold of the lock
+from rotavg_ros.core.engine import Engine
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge, Key, checked_quaternion, checked_translation
+from rotavg_ros.core.measurements.graph import NO_STAMP, repeats
+from rotavg_ros.core.measurements.overrules import AUTO, REPLACED
+from rotavg_ros.core.measurements.prior import Prior
+from rotavg_ros.core.measurements.table import KINDS
+from rotavg_ros.core.readings import Readings
+from rotavg_ros.core.results import Misfits, Pose, Status, Trajectory, Verdicts
 
 
 class Backend:
@@ -33,112 +28,86 @@ class Backend:
     """
 
     def __init__(self, config: Config | None = None) -> None:
-        self.config = config or Config()
-        self._graph = Graph()
-        self._schedule = Schedule(self._graph)
-        self._now = Solution(Poses.identity(0), np.zeros(0), np.zeros(0))
-        self._solved = Solved(self._now)
-        self._live = LivePoses(self._now.poses, self._now.terms)
-        # Taken in this order. The last guards the graph and what is handed out, and only briefly.
-        self._optimizing, self._updating, self._lock = (threading.Lock() for _ in range(3))
+        self._engine = Engine(config or Config())
+        self._graph, self._lock = self._engine.graph, self._engine.lock
+        self._readings = Readings(self._engine)
+
+    @property
+    def config(self) -> Config:
+        return self._engine.config
+
+    @config.setter
+    def config(self, config: Config) -> None:
+        self._engine.config = config
 
     def add_edge(self, edge: Edge) -> bool:
         """Store an edge in constant time, and place a new keyframe. False if it is a repeat."""
-        return self.add_edges((edge,)) == 1
+        return self._engine.add_edges((edge,)) == 1
 
     def add_edges(self, edges: Iterable[Edge]) -> int:
         """Store many edges, and return how many were new."""
-        graph, config, added, rest = self._graph, self.config, 0, iter(edges)
-        while batch := list(islice(rest, _BATCH)):
-            with self._lock:
-                try:
-                    for edge in batch:
-                        added += graph.add(edge, config.max_keyframes, config.max_edges)
-                finally:
-                    self._live.extend(graph, len(graph.keys))
-        return added
+        return self._engine.add_edges(edges)
+
+    def add_prior(self, prior: Prior) -> bool:
+        """Store an absolute measurement, which may wait for its keyframe. False for a repeat."""
+        with self._lock:
+            return self._engine.priors.add(prior, self.config.max_edges)
+
+    def place(
+        self, position: Iterable[float], quat_xyzw: Iterable[float], key: Key | None = None
+    ) -> None:
+        """Keep a keyframe, by default the first, at this pose, as far as priors leave that open."""
+        pose = map(np.array, (checked_quaternion(quat_xyzw), checked_translation(position)))
+        self._engine.resting = key, Poses(*pose)
+
+    def overrule(self, edges: Edge | tuple[Key, Key], verdict: str) -> None:
+        """Make one of `edges()`, or those between two keys, "reject", "force" or "auto" again."""
+        with self._lock:
+            ruled = self._engine.overrules.rows
+            if isinstance(edges, Edge):
+                ends = edges.source, edges.target
+                rows = [row for row in self._rows(*ends) if self._graph.edges[row] is edges]
+            else:  # An edge that was replaced comes back only with "auto".
+                ends = edges
+                rows = [r for r in self._rows(*ends) if verdict == AUTO or ruled.get(r) != REPLACED]
+            if not rows:
+                raise RotavgError("no such edge is stored: {!r} -> {!r}".format(*ends))
+            self._engine.overrules.set(rows, verdict)
+
+    def replace_edge(self, edge: Edge) -> None:
+        """Store an edge in place of the others between its keyframes, which stay as "replaced"."""
+        with self._lock:
+            if not self._rows(edge.source, edge.target):
+                raise RotavgError(f"no edge to replace: {edge.source!r} -> {edge.target!r}")
+        self.add_edge(edge)
+        with self._lock:
+            rows, overrules = self._rows(edge.source, edge.target), self._engine.overrules
+            new = next(row for row in rows if repeats(edge, self._graph.edges[row]))
+            overrules.set([row for row in rows if row != new], REPLACED)
+            overrules.set([new] * (overrules.rows.get(new) == REPLACED), AUTO)
 
     @property
     def update_due(self) -> bool:
-        """Whether a loop, or a good many short cycles, wait for `update`."""
-        return self._schedule.update_due(len(self._now.weights), self._solved.unordered)
+        """Whether a loop, a fix, an overrule, or a good many lesser things wait for `update`."""
+        return self._engine.update_due
 
     @property
     def optimize_due(self) -> bool:
         """Whether `optimize` is worth its time now: much is new, or edges contest the solution."""
-        tracker = self._solved.tracker
-        due = self._schedule.optimize_due(self._solved.dissent) or bool(
-            tracker and tracker.outgrown(len(self._graph.keys))
-        )
-        return due and not self.settled
+        return self._engine.optimize_due
 
     @property
     def settled(self) -> bool:
-        """Whether `optimize` has seen every cycle, under the present settings."""
-        solved, last_cycle = self._solved, self._graph.last_cycle
-        seen = last_cycle <= len(solved.solution.weights) and solved.config == self.config
-        return seen or not last_cycle
+        """Whether `optimize` has seen every cycle and prior, under the present settings."""
+        return self._engine.settled
 
     def update(self) -> None:
         """Take in all that has arrived, quickly: test the new cycles and correct every keyframe."""
-        with self._updating:
-            solved = self._solved
-            if self._graph.last_cycle <= len(self._now.weights):
-                return
-            tracker = solved.tracker if self.config.method == "robust" else None
-            count, edges = self._sizes()
-            if tracker and tracker.can_take(edges):
-                self._publish(solved := self._caught_up(solved, count, edges))
-                if solved.tracker and not solved.tracker.contested:
-                    return
-            self._publish(self._solve(final=False))
+        self._engine.update()
 
     def optimize(self) -> None:
         """Finish all pending work: judge every edge afresh, solve, refine and calibrate."""
-        with self._optimizing:
-            if self.settled:
-                return
-            solved = self._solve(final=True)
-            solved = self._caught_up(solved, *self._sizes())  # Most of it, while updates go on.
-            with self._updating:
-                if len(solved.solution.weights) >= len(self._solved.solution.weights):
-                    self._publish(self._caught_up(solved, *self._sizes()))
-
-    def _sizes(self) -> tuple[int, Edges]:
-        with self._lock:
-            count, edge_count = len(self._graph.keys), len(self._graph.edges)
-        return count, self._graph.arrays(edge_count)
-
-    def _solve(self, final: bool) -> Solved:
-        config, (count, edges) = self.config, self._sizes()
-        warm = not final and self._graph.last_join <= len(self._now.weights)
-        order, live = self._graph.timeline(count, edges)[0], self._poses(count) if warm else None
-        solved = solve(edges, order, config, live, final)
-        self._schedule.reviewed(self._solved.dissent, solved.solution.weights, count)
-        return solved
-
-    def _caught_up(self, solved: Solved, count: int, edges: Edges) -> Solved:
-        """With the edges since then taken in; without its tracker, if that breaks down on them."""
-        try:
-            if solved.tracker and len(solved.now.weights) < min(self._graph.last_cycle, len(edges)):
-                solved.tracker.advance(count, edges, self.config)
-        except BREAKDOWNS:
-            return replace(solved, tracker=None, last=solved.now)
-        return solved
-
-    def _publish(self, solved: Solved) -> None:
-        now = solved.now
-        live = LivePoses(now.poses, now.terms)
-        with self._lock:
-            count = len(self._graph.keys)
-        live.extend(self._graph, count)
-        with self._lock:
-            live.extend(self._graph, len(self._graph.keys))
-            self._solved, self._now, self._live = solved, now, live
-
-    def _poses(self, count: int) -> Poses:
-        live = self._live
-        return live.solved.followed_by(live.tail_poses(count)).take(np.arange(count))
+        self._engine.optimize()
 
     def __contains__(self, key: Key) -> bool:
         with self._lock:
@@ -147,24 +116,40 @@ class Backend:
     def pose(self, key: Key) -> Pose:
         """One keyframe's pose, in constant time."""
         with self._lock:
-            if key not in self._graph.index:
-                raise RotavgError(f"no keyframe has the key {key!r}")
-            index = self._graph.index[key]
-            row, stamp = self._live[index], self._graph.stamps[index]
+            index, shown = self._index(key), self._engine.shown
+            row, stamp, frame = (
+                shown.live[index],
+                self._graph.stamps[index],
+                self._engine.frame(shown),
+            )
+        if frame is not ORIGIN:
+            row = tuple(
+                np.concatenate(frame @ Poses(np.array(row[:4]), np.array(row[4:]))).tolist()
+            )
         return Pose(key, None if stamp == NO_STAMP else stamp, row[4:], row[:4])
 
     def newest(self) -> Pose | None:
         """The keyframe that arrived last, or None if there is none yet."""
         return self.pose(self._graph.keys[-1]) if self._graph.keys else None
 
+    def covariance(self, key: Key, relative_to: Key | None = None) -> np.ndarray:
+        """6x6, position first, rotation in radians, in the world's axes.
+
+        Relative to another keyframe, it is that of the `Edge` from there: in the axes of `key`.
+        """
+        with self._lock:
+            ends = self._index(key), None if relative_to is None else self._index(relative_to)
+        return np.roll(self._readings.covariance(*ends), 3, axis=(0, 1))
+
     def trajectory(self) -> Trajectory:
-        count, edges = self._sizes()
+        count, edges, _ = sizes = self._engine.sizes()
         if not count:
             return Trajectory([], np.zeros((0, 3)), np.zeros((0, 4)), None, np.zeros(0, int))
         order, stamps = self._graph.timeline(count, edges)
-        poses, rank = self._poses(count).take(order), np.argsort(order)
-        parts = np.unique(components(count, rank[edges.i], rank[edges.j]), return_inverse=True)[1]
+        poses = self._engine.poses(count, self._engine.shown).take(order)
+        _, firsts, parts = np.unique(self._readings.parts(sizes)[order], True, True)
         keys = [self._graph.keys[index] for index in order.tolist()]
+        parts = np.argsort(np.argsort(firsts))[parts]
         return Trajectory(
             keys, poses.t.T, poses.R.T, None if stamps[0] == NO_STAMP else stamps, parts
         )
@@ -173,39 +158,47 @@ class Backend:
         """Every stored edge, rejected or not, in the order of arrival."""
         return self._graph.edges.copy()
 
+    def priors(self) -> list[Prior]:
+        """Every stored prior, in the order of arrival."""
+        return self._engine.priors.every.copy()
+
+    def overrules(self) -> dict[Edge, str]:
+        """The edges that are "reject", "force" or "replaced"."""
+        return {self._graph.edges[row]: word for row, word in self._engine.overrules.rows.items()}
+
     def verdicts(self) -> Verdicts:
-        verdicts = self._verdicts()
+        verdicts = self._readings.verdicts(self._engine.sizes(), self._engine.shown)
         return replace(verdicts, kinds=np.array(KINDS)[verdicts.kinds])
 
-    def _verdicts(self) -> Verdicts:
-        """With the kinds as numbers."""
-        count, edges = self._sizes()
-        now, unseen = self._now, np.zeros(len(edges))
-        weights = np.r_[now.weights, unseen][: len(edges)]
-        chances = np.r_[now.chances, unseen + np.nan][: len(edges)]
-        # An edge that brings a keyframe holds from the start.
-        steps = np.array(self._graph.first_edge[:count], np.intp)
-        steps = steps[steps >= len(now.weights)]
-        weights[steps] = chances[steps] = 1
-        rank = np.argsort(self._graph.timeline(count, edges)[0]) if count else steps
-        kinds = kinds_of(np.abs(rank[edges.j] - rank[edges.i]))
-        return Verdicts(kinds, weights, weights > 0, (weights == 0) & ~(chances <= 0.5), chances)
+    def prior_verdicts(self) -> Verdicts:
+        """In the order of `priors()`. The kinds are "position", "rotation" and "pose"."""
+        priors, kinds = self.priors(), np.array(["pose", "position", "rotation"])
+        verdicts = self._readings.prior_verdicts(self._engine.shown, len(priors))
+        return replace(
+            verdicts, kinds=kinds[[(not p.quat_xyzw) + 2 * (not p.position) for p in priors]]
+        )
+
+    def misfits(self) -> Misfits:
+        """How far each edge is off. It costs about a tenth of a full solve."""
+        return self._readings.misfits()
+
+    def prior_misfits(self) -> Misfits:
+        return self._readings.prior_misfits()
 
     def status(self) -> Status:
-        verdicts, now = self._verdicts(), self._now
-        rejected, loops = ~verdicts.accepted & ~verdicts.pending, verdicts.kinds == LOOP
-        scale, *drift = now.terms.tolist()
-        return Status(
-            keyframes=len(self._graph.keys),
-            edges=len(loops),
-            components=self._graph.components,
-            loops_accepted=int(np.sum(loops & verdicts.accepted)),
-            loops_rejected=int(np.sum(loops & rejected)),
-            edges_rejected=int(rejected.sum()),
-            edges_pending=int(verdicts.pending.sum()),
-            iterations=now.iterations,
-            sigma_deg={kind: math.degrees(sigma[0]) for kind, sigma in now.sigmas.items()},
-            sigma_m={kind: float(sigma[1]) for kind, sigma in now.sigmas.items() if sigma[1]},
-            drift_deg_per_m=tuple(map(math.degrees, drift)) if any(drift) else None,
-            turn_scale=1 / (1 - scale) if scale else None,
-        )
+        return self._readings.status()
+
+    def to_networkx(self) -> Any:
+        """A `networkx.MultiDiGraph` of the keyframes and edges, with poses and verdicts."""
+        from rotavg_ros.core.export import to_networkx
+
+        return to_networkx(self)
+
+    def _index(self, key: Key) -> int:
+        if key not in self._graph.index:
+            raise RotavgError(f"no keyframe has the key {key!r}")
+        return self._graph.index[key]
+
+    def _rows(self, a: Key, b: Key) -> list[int]:
+        ends, edges = sorted(map(self._index, (a, b))), self._graph.arrays(len(self._graph.edges))
+        return np.flatnonzero((edges.i == ends[0]) & (edges.j == ends[1])).tolist()

@@ -1,5 +1,7 @@
 """The engine's settings, declared once: ROS parameters and command-line flags derive from them."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
@@ -26,6 +28,11 @@ def check_settings(settings: Any) -> None:
 
 def _check(declared: Field[Any], value: Any) -> None:
     kind = type(declared.default)
+    if kind is tuple:
+        numbers = isinstance(value, Iterable) and all(isinstance(v, int | float) for v in value)
+        if not (numbers and len(value) == 3 and all(map(math.isfinite, value))):
+            raise RotavgError(f"{declared.name} must be three numbers, not {value!r}")
+        return
     allowed = (int, float) if kind is float else kind
     if not isinstance(value, allowed) or (isinstance(value, bool) and kind is not bool):
         raise RotavgError(f"{declared.name} must be of type {kind.__name__}, not {value!r}")

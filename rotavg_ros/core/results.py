@@ -51,6 +51,25 @@ class Verdicts:
     pending: np.ndarray
     probabilities: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def names(self) -> list[str]:
+        """Each verdict as a word."""
+        return np.where(
+            self.accepted, "accepted", np.where(self.pending, "pending", "rejected")
+        ).tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class Misfits:
+    """How far each measurement is from the solution.
+
+    `sigmas` count its own noise and, for an edge that is not accepted, the map's between its ends.
+    """
+
+    metres: np.ndarray
+    degrees: np.ndarray
+    sigmas: np.ndarray
+
 
 @dataclass(frozen=True)
 class Status:
@@ -58,7 +77,8 @@ class Status:
 
     `sigma_deg` and `sigma_m` are noise levels per axis, by kind of edge. `drift_deg_per_m` is the
     odometry's systematic rotation about its x, y and z axes, or None where none is being removed.
-    `turn_scale` is likewise the factor by which the odometry overstates every turn.
+    `turn_scale` is likewise the factor by which the odometry overstates every turn, and
+    `length_scale`, which only position fixes show, every length.
     `iterations` counts the IRLS steps of the last solve.
     """
 
@@ -74,6 +94,11 @@ class Status:
     sigma_m: dict[str, float]
     drift_deg_per_m: tuple[float, ...] | None
     turn_scale: float | None = None
+    length_scale: float | None = None
+    priors: int = 0
+    priors_accepted: int = 0
+    priors_rejected: int = 0
+    edges_overruled: int = 0
 
 
 def pose_of(pose: Pose) -> Poses:
@@ -87,5 +112,5 @@ def poses_of(trajectory: Trajectory) -> Poses:
 def moved(trajectory: Trajectory, new_T_old: Poses) -> Trajectory:
     if new_T_old is ORIGIN:
         return trajectory
-    R, t = Poses(new_T_old.R[:, None], new_T_old.t[:, None]) @ poses_of(trajectory)
+    R, t = new_T_old.column @ poses_of(trajectory)
     return replace(trajectory, positions=t.T, quats_xyzw=R.T)

@@ -1,6 +1,7 @@
 """Feed recorded edges to a `Backend`, at once or as a front-end would, and time it."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from time import perf_counter
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
+from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Pose, Trajectory
+from rotavg_ros.formats.contents import GraphFile
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,14 @@ class Run:
     live: Trajectory | None = None
 
 
-def run_batch(edges: Iterable[Edge], config: Config | None = None) -> Run:
-    backend, started = Backend(config), perf_counter()
+def run_batch(
+    edges: Iterable[Edge], config: Config | None = None, more: GraphFile | None = None
+) -> Run:
+    """`more` has the priors, the overrules and the origin."""
+    backend, started = _backend(config, more), perf_counter()
     backend.add_edges(edges)
+    if more:
+        _overrule(backend, more, more.overrules)
     backend.optimize()
     return Run(backend, perf_counter() - started)
 
@@ -37,13 +45,16 @@ def run_online(
     edges: Sequence[Edge],
     config: Config | None = None,
     progress: Callable[[int], object] = lambda count: None,
+    more: GraphFile | None = None,
 ) -> Run:
     """Feed the edges in order, a keyframe at a time. `progress` hears how many each brought."""
-    backend, seconds, loop_ms = Backend(config), 0.0, []
+    backend, seconds, loop_ms = _backend(config, more), 0.0, []
     live: dict[Key, Pose] = {}
     for keys, arrivals in _by_keyframe(edges):
         started = perf_counter()
         backend.add_edges(arrivals)
+        if more and more.overrules:
+            _overrule(backend, more, arrivals)
         if backend.update_due:
             backend.update()
             loop_ms.append(1000 * (perf_counter() - started))
@@ -60,6 +71,22 @@ def run_online(
     positions = np.reshape([live[key].position for key in final.keys], (-1, 3))
     quats = np.reshape([live[key].quat_xyzw for key in final.keys], (-1, 4))
     return Run(backend, seconds, loop_ms, Trajectory(final.keys, positions, quats, final.stamps_ns))
+
+
+def _backend(config: Config | None, more: GraphFile | None) -> Backend:
+    """Each prior waits there, unseen, until its keyframe comes."""
+    backend = Backend(config)
+    if more and more.origin:
+        backend.place(more.origin[1].t, more.origin[1].R, more.origin[0])
+    for prior in more.priors if more else ():
+        backend.add_prior(prior)
+    return backend
+
+
+def _overrule(backend: Backend, more: GraphFile, edges: Iterable[Edge]) -> None:
+    for edge in filter(more.overrules.__contains__, edges):
+        with suppress(RotavgError):  # It repeats another, and so was not stored.
+            backend.overrule(edge, more.overrules[edge])
 
 
 def _by_keyframe(edges: Sequence[Edge]) -> list[tuple[list[Key], list[Edge]]]:

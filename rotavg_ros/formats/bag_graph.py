@@ -3,24 +3,31 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import rosbag
-from rotavg_ros.formats.bag_topics import ODOMETRY, TF, Topics, loops_by_time
+from rotavg_ros.formats.bag_topics import ABSOLUTE, IMU, ODOMETRY, PRIORS, TF, Topics, loops_by_time
 from rotavg_ros.formats.contents import GraphFile
-from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry, nanoseconds
+from rotavg_ros.formats.odometry import (
+    checked_pose,
+    edge_from_odometry,
+    nanoseconds,
+    prior_from_odometry,
+)
 from rotavg_ros.intake.drives import Drives
 from rotavg_ros.intake.odometry import OdometryInput
 from rotavg_ros.intake.own_poses import OwnPoses
 from rotavg_ros.intake.reckoning import DeadReckoning
-from rotavg_ros.intake.settings import Keyframing
+from rotavg_ros.intake.sensors import Odometry, Sensors
+from rotavg_ros.intake.settings import Keyframing, Mounting
 
 _log = logging.getLogger(__name__)
 
@@ -29,16 +36,16 @@ def is_odometry_input(path: Path, topics: Topics) -> bool:
     return bool(topics.odometry) and (not topics.edges or loops_by_time(path, topics.edges))
 
 
-def read_bag(path: Path, topics: Topics, keyframing: Keyframing) -> GraphFile:
+def read_bag(path: Path, topics: Topics, keyframing: Keyframing, mounting: Mounting) -> GraphFile:
     """As in the node, a message that is not valid is left out and counted."""
-    graph = _Collected(path)
+    graph = _Collected(path, mounting)
     if is_odometry_input(path, topics):
         found = _from_odometry(graph, topics, keyframing)
     else:
         found = _from_edges(graph, topics)
     if refused := graph.refused:
         _log.warning("%s: left out %d messages; the first is %s", path, len(refused), refused[0])
-    return found
+    return replace(found, priors=graph.priors, datum=graph.sensors.datum)
 
 
 def odometry_in(raw: bytes, topics: Topics) -> Iterator[tuple[int, Poses]]:
@@ -53,25 +60,49 @@ def odometry_in(raw: bytes, topics: Topics) -> Iterator[tuple[int, Poses]]:
 
 
 class _Collected:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, mounting: Mounting) -> None:
         self.path, self.edges, self.refused = path, dict[Edge, None](), list[str]()
         self.stated: dict[Key, tuple[Poses, int | None]] = {}
-        self._warned: set[str] = set()
+        self.priors: list[Prior] = []
+        self.pose_at: Odometry = lambda stamp_ns: None
+        self.sensors = Sensors(
+            self.priors.append, mounting, ORIGIN, None, lambda at: self.pose_at(at)
+        )
+        self.on_keyframe = [self.sensors.keyframe]
+        self.drives, self.reckoning = Drives(self.warn), DeadReckoning()
+        self._keys, self._warned = set[Key](), set[str]()
 
     def add(self, edge: Edge) -> None:
         self.edges[edge] = None
+        self.reckoning.add(edge)
+        if new := [key for key in (edge.source, edge.target) if key not in self._keys]:
+            self._keys.update(new)
+            for listener in self.on_keyframe:
+                listener(new[-1], edge)
 
     def state(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
         self.stated[key] = odom_T_key, stamp_ns
+        self.reckoning.state(key, odom_T_key)
 
     def warn(self, text: str) -> None:
         if (cause := text.partition(".")[0]) not in self._warned:
             self._warned.add(cause)
             _log.warning("%s: %s", self.path, text)
 
-    def messages(self, topics: Topics) -> Iterator[tuple[int, Any]]:
-        wanted = [topic for topic in (topics.edges, topics.odometry) if topic]
-        return enumerate(rosbag.messages(self.path, wanted), 1)
+    def messages(self, topics: Topics) -> Iterator[tuple[int, rosbag.Message]]:
+        """Those of edges and odometry. It takes in the others itself."""
+        for number, message in enumerate(rosbag.messages(self.path, topics.all), 1):
+            if message.topic not in topics.absolute:
+                yield number, message
+                continue
+            with self.refusing(f"message {number}"):
+                role = "/" + message.topic.rpartition("/")[2]
+                found = rosbag.decode(message.raw, ABSOLUTE[role])
+                if role == PRIORS:
+                    self.priors.append(prior_from_odometry(found, self.drives.name))
+                else:
+                    take = self.sensors.take_imu if role == IMU else self.sensors.take_fix
+                    take(nanoseconds(found.header.stamp), found)
 
     @contextmanager
     def refusing(self, what: str) -> Iterator[None]:
@@ -82,30 +113,28 @@ class _Collected:
 
 
 def _from_edges(graph: _Collected, topics: Topics) -> GraphFile:
-    drives, own, edges, keys = Drives(graph.warn), OwnPoses(graph), list[Edge](), set[Key]()
-    reckoning = DeadReckoning()
+    own = OwnPoses(graph)
+    graph.pose_at = own.pose_at
+    graph.on_keyframe.insert(0, own.keyframe)
     for number, message in graph.messages(topics):
         with graph.refusing(f"message {number}"):
-            if message.topic != topics.edges:
-                for sample in () if graph.stated else odometry_in(message.raw, topics):
+            if message.topic == topics.edges:
+                for edge in graph.drives.take(
+                    edge_from_odometry(rosbag.decode(message.raw, ODOMETRY))
+                ):
+                    graph.add(edge)
+            else:
+                for sample in odometry_in(message.raw, topics):
                     own.add(*sample)
-                continue
-            for edge in drives.take(edge_from_odometry(rosbag.decode(message.raw, ODOMETRY))):
-                edges.append(edge)
-                if topics.odometry and not graph.stated:  # The first pose fixes the frame.
-                    reckoning.add(edge)
-                    if new := [key for key in (edge.source, edge.target) if key not in keys]:
-                        keys.update(new)
-                        own.keyframe(new[-1], edge)
-    origin = None
-    for key, (pose, _) in graph.stated.items():
-        reckoning.state(key, pose)
-        origin = next(iter(reckoning.origins.items()))
-    return GraphFile(edges + drives.flush(), origin=origin)
+    for edge in graph.drives.flush():
+        graph.add(edge)
+    origin = next(iter(graph.reckoning.origins.items())) if graph.stated else None
+    return GraphFile(list(graph.edges), origin=origin)
 
 
 def _from_odometry(graph: _Collected, topics: Topics, keyframing: Keyframing) -> GraphFile:
     odometry = OdometryInput(graph)
+    graph.pose_at = odometry.keyframes.pose_at
 
     def retry(most: int) -> None:
         for _ in range(min(most, len(odometry.waiting))):

@@ -11,8 +11,9 @@ from rotavg_ros.formats import rosbag
 from rotavg_ros.intake.names import key_from_text
 from rotavg_ros.intake.odometry import time_of
 
-EDGES = "/edges"
+EDGES, PRIORS, IMU, FIX = "/edges", "/priors", "/imu", "/fix"
 ODOMETRY, TF = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage"
+ABSOLUTE = {PRIORS: ODOMETRY, IMU: "sensor_msgs/msg/Imu", FIX: "sensor_msgs/msg/NavSatFix"}
 TOPIC_HELP = (
     "a bag's topic of edges or of absolute odometry, if there are several; /tf:FRAME follows the "
     "transform to that child frame"
@@ -25,12 +26,28 @@ class Topics(NamedTuple):
     edges: str | None = None
     odometry: str | None = None
     frames: tuple[str, str] | None = None  # the transform to follow, if the odometry is on TF
+    absolute: tuple[str, ...] = ()  # of priors, gravity and fixes
+
+    @property
+    def all(self) -> list[str]:
+        return [topic for topic in (self.edges, self.odometry, *self.absolute) if topic]
 
 
 def choose(path: Path, wanted: str | None) -> Topics:
     """`wanted` is a topic, or for TF also topic:child_frame. Without it, there must be no doubt."""
-    found = rosbag.topics(path)
-    odometries = [name for name, kind in found.items() if kind == ODOMETRY]
+    topics = _relative(path, wanted, found := rosbag.topics(path))
+    # As for the node, only their own names count: another IMU may be mounted anyhow.
+    namespace = (topics.edges or topics.odometry or "").rpartition("/")[0]
+    names = (
+        namespace + end for end, kind in ABSOLUTE.items() if found.get(namespace + end) == kind
+    )
+    return topics._replace(absolute=tuple(names))
+
+
+def _relative(path: Path, wanted: str | None, found: dict[str, str]) -> Topics:
+    odometries = [
+        name for name, kind in found.items() if kind == ODOMETRY and not name.endswith(PRIORS)
+    ]
     absolute = [name for name in odometries if _is_absolute(path, name)]
     named = [name for name in odometries if name.endswith(EDGES) and name not in absolute]
     edges = EDGES if EDGES in named else _only(named)

@@ -1,12 +1,14 @@
 """What every reader returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
+from rotavg_ros.intake.geodesy import Datum
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class GraphFile:
     by_row: bool = False
     fixed: tuple[Key, ...] = ()
     origin: tuple[Key, Poses] | None = None  # the front-end's own pose, where there are no vertices
+    priors: list[Prior] = field(default_factory=list)
+    overrules: dict[Edge, str] = field(default_factory=dict)
+    datum: Datum | None = None
 
     def restamped(self, solved: Trajectory) -> Trajectory:
         """With the vertices' own times. No edge carries that of a component's first keyframe."""
@@ -32,3 +37,9 @@ class GraphFile:
         return replace(
             solved, stamps_ns=np.array(list(map(times.get, solved.keys, solved.stamps_ns)))
         )
+
+    def with_copies(self, edges: list[Edge], copies: list[Edge]) -> "GraphFile":
+        """Whose edges are `copies`, each overruled as the one of `edges` that it was made from."""
+        pairs = zip(edges, copies, strict=True)
+        overrules = {new: self.overrules[old] for old, new in pairs if old in self.overrules}
+        return replace(self, edges=copies, overrules=overrules)

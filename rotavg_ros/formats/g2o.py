@@ -12,12 +12,17 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
+from rotavg_ros.core.algebra.euler import quat_from_euler
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.overrules import FORCE, REJECT, REPLACED
+from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import information, text
+from rotavg_ros.formats import g2o_priors, information, text
 from rotavg_ros.formats.contents import GraphFile
-from rotavg_ros.formats.rotations import check_quaternion, quat_from_euler
+from rotavg_ros.formats.rotations import check_quaternion
+from rotavg_ros.intake.geodesy import Datum
 
 _log = logging.getLogger(__name__)
 
@@ -58,7 +63,7 @@ _EDGES |= {
     for kind in ("SWITCHABLE", "MAXMIX")
 }
 _SWITCHES = ("VERTEX_SWITCH", "EDGE_SWITCH_PRIOR")  # We judge the loops ourselves.
-TAGS = frozenset({*_EDGES, *_VERTICES})
+TAGS = frozenset({*_EDGES, *_VERTICES, *g2o_priors.LINES})
 
 
 def read_g2o(path: Path) -> GraphFile:
@@ -69,6 +74,10 @@ def read_g2o(path: Path) -> GraphFile:
     doubtful: list[str] = []
     fixed: dict[Key, None] = {}
     self_edges: list[int] = []
+    priors: list[Prior | None] = []
+    offsets: dict[int, Poses] = {}
+    overrules: dict[int, str] = {}
+    datum = None
     widths = [0, 0]  # of the last two lines, if they are edges
     for number, fields in text.records(path):
         tag = fields[0].upper()
@@ -88,7 +97,17 @@ def read_g2o(path: Path) -> GraphFile:
             elif tag in _VERTICES:
                 key, pose = _vertex(tag, fields, names)
                 vertices[key] = pose
-            elif fields[0] == text.NOTE and len(fields) == 4:
+            elif tag in g2o_priors.LINES and len(fields) > 1:
+                priors.append(
+                    g2o_priors.read_prior(tag, _key(fields[1], names), fields[2:], offsets)
+                )
+            elif tag == g2o_priors.OFFSET:
+                offsets.update([g2o_priors.read_offset(fields[1:])])
+            elif fields[:2] == [text.NOTE, "datum"] and len(fields) == 5:
+                datum = Datum(*text.numbers(fields[2:])).checked()
+            elif fields[0] == text.NOTE and fields[1:] in ([REJECT], [FORCE], [REPLACED]):
+                overrules[len(edges)] = fields[1]
+            elif fields[:2] == [text.NOTE, "key"] and len(fields) == 4:
                 names[text.identifier(fields[2])] = _unquoted(fields[3])
             elif tag == "FIX" and all(map(text.is_number, fields[1:])):
                 fixed |= dict.fromkeys(_key(field, names) for field in fields[1:])
@@ -112,11 +131,18 @@ def read_g2o(path: Path) -> GraphFile:
     if doubtful:
         _log.warning("%s, %s (%d such edges)", path, doubtful[0], len(doubtful))
     text.warn_of_self_edges(path, self_edges)
-    if not vertices:
-        return GraphFile(edges, fixed=tuple(fixed))
-    poses = np.array(list(vertices.values()))
+    if idle := priors.count(None):
+        _log.warning("%s: skipped %d priors with no information, or with NaN", path, idle)
+    poses = np.array(list(vertices.values())).reshape(-1, 7)
     quats = poses[:, 3:] / np.linalg.norm(poses[:, 3:], axis=1, keepdims=True)
-    return GraphFile(edges, Trajectory(list(vertices), poses[:, :3], quats), fixed=tuple(fixed))
+    return GraphFile(
+        edges,
+        Trajectory(list(vertices), poses[:, :3], quats) if vertices else None,
+        fixed=tuple(fixed),
+        priors=list(filter(None, priors)),
+        overrules={edges[row]: verdict for row, verdict in overrules.items() if row < len(edges)},
+        datum=datum,
+    )
 
 
 def _key(field: str, names: dict[int, str]) -> Key:
@@ -168,15 +194,22 @@ def _vertex(tag: str, fields: list[str], names: dict[int, str]) -> tuple[Key, li
     return _key(fields[1], names), pose
 
 
-def g2o_lines(trajectory: Trajectory | None, edges: Sequence[Edge]) -> Iterator[str]:
-    """Vertices, then edges. g2o's ids are numbers: a text key gets a free one, and a comment."""
+def g2o_lines(
+    trajectory: Trajectory | None, edges: Sequence[Edge], more: GraphFile | None = None
+) -> Iterator[str]:
+    """Vertices, edges, and the priors of `more`. A text key gets a free id, and a comment."""
+    more = more or GraphFile([])
     ends = (key for edge in edges for key in (edge.source, edge.target))
-    keys = dict.fromkeys([*(trajectory.keys if trajectory else ()), *ends])
+    keys = dict.fromkeys(
+        [*(trajectory.keys if trajectory else ()), *ends, *(p.key for p in more.priors)]
+    )
     free = (number for number in count() if number not in keys)
     ids = {key: next(free) if isinstance(key, str) else key for key in keys}
     for key, number in ids.items():
         if isinstance(key, str):
             yield f"{text.NOTE} key {number} {quote(key, errors='surrogatepass')}"
+    if more.datum:
+        yield f"{text.NOTE} datum {' '.join(map(repr, map(float, more.datum)))}"
     if trajectory:
         poses = np.c_[trajectory.positions, trajectory.quats_xyzw].tolist()
         for key, pose in zip(trajectory.keys, poses, strict=True):
@@ -187,4 +220,7 @@ def g2o_lines(trajectory: Trajectory | None, edges: Sequence[Edge]) -> Iterator[
         if kind not in entries:
             entries[kind] = " ".join(f"{value:.15g}" for value in information.to_g2o(edge))
         values = text.joined((*(edge.translation or (0, 0, 0)), *edge.quat_xyzw))
+        if edge in more.overrules:
+            yield f"{text.NOTE} {more.overrules[edge]}"
         yield f"EDGE_SE3:QUAT {ids[edge.source]} {ids[edge.target]} {values} {entries[kind]}"
+    yield from g2o_priors.prior_lines(more.priors, ids)

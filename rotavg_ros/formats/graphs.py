@@ -1,6 +1,7 @@
 """Read any supported file, telling its format by its content."""
 
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from rotavg_ros.core.algebra.poses import Poses
@@ -10,7 +11,7 @@ from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import bag_graph, bag_topics, g2o, photos, pose_tables, state, tables, text
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.rosbag.survey import MCAP_MAGIC, storage_files
-from rotavg_ros.intake.settings import Keyframing
+from rotavg_ros.intake.settings import Keyframing, Mounting
 
 
 def read_graph(
@@ -20,11 +21,16 @@ def read_graph(
     *,
     quaternion_order: str | None = None,
     keyframing: Keyframing | None = None,
+    mounting: Mounting | None = None,
 ) -> GraphFile:
     """As `read_file`, but a TUM or KITTI trajectory counts as odometry, with an edge a step."""
     path = Path(path)
     kind = file_format(path)
-    found = _read(path, kind, topic, graph, quaternion_order, tables.ORDER_FLAG, keyframing)
+    found = _read(
+        path, kind, topic, graph, quaternion_order, tables.ORDER_FLAG, keyframing, mounting
+    )
+    if mounting and not found.datum:
+        found = replace(found, datum=mounting.given_datum)
     if kind != "poses" or found.vertices is None:
         return found
     try:
@@ -104,6 +110,7 @@ def _read(
     order: str | None,
     flag: str,
     keyframing: Keyframing | None = None,
+    mounting: Mounting | None = None,
 ) -> GraphFile:
     if order not in (None, *tables.QUATERNION_ORDERS):
         raise RotavgError(f"{flag} must be xyzw or wxyz, not {order!r}")
@@ -114,7 +121,10 @@ def _read(
     match kind:
         case "bag":
             return bag_graph.read_bag(
-                path, bag_topics.choose(path, topic), keyframing or Keyframing()
+                path,
+                bag_topics.choose(path, topic),
+                keyframing or Keyframing(),
+                mounting or Mounting(),
             )
         case "state":
             return state.read_state(path, graph)

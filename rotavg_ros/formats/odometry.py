@@ -1,6 +1,6 @@
 """Edges as `nav_msgs/Odometry`, whether the message is rclpy's or rosbags', and their stamps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key, pose_of_edge
+from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.intake.names import key_from_text
 from rotavg_ros.intake.track import SECOND
@@ -44,6 +45,13 @@ def edge_from_odometry(message: Any) -> Edge:
         covariance=message.pose.covariance,
         stamp_ns=nanoseconds(message.header.stamp) or None,
     )
+
+
+def prior_from_odometry(message: Any, name: Callable[[Key], Key]) -> Prior:
+    """The linear twist holds the offset. `name` gives the key that a keyframe has in the graph."""
+    (quat, position), offset = numbers(message.pose.pose), message.twist.twist.linear
+    key, covariance = name(key_from_text(message.child_frame_id)), message.pose.covariance
+    return Prior(key, position, quat, covariance=covariance, offset=(offset.x, offset.y, offset.z))
 
 
 def odometry_covariance(edge: Edge) -> np.ndarray:

@@ -35,11 +35,3 @@ def quats_from_matrices(matrices: np.ndarray, path: Path, lines: Sequence[int]) 
     if wrong.any():
         raise line_error(path, lines[int(wrong.argmax())], "the 3x3 matrix is not a rotation")
     return Rotation.from_matrix(matrices).as_quat()
-
-
-def quat_from_euler(roll: float, pitch: float, yaw: float) -> tuple[float, ...]:
-    """x y z w, from radians about the fixed axes."""
-    from transforms3d.euler import euler2quat
-
-    w, x, y, z = euler2quat(roll, pitch, yaw).tolist()
-    return x, y, z, w

@@ -10,6 +10,7 @@ import threading
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +19,26 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.formats.atomic import replacing
 from rotavg_ros.formats.contents import GraphFile
+from rotavg_ros.formats.notes import Note, with_notes
 
-VERSION = 1
+VERSION = 2
 SQLITE_MAGIC = b"SQLite format 3\0"
 HEADER_SIZE = 100
 _APPLICATION_ID = b"RAVG"
+_NOTES = f"""
+PRAGMA user_version = {VERSION};
+CREATE TABLE notes (
+    id INTEGER PRIMARY KEY,
+    graph INTEGER NOT NULL REFERENCES graphs,
+    note TEXT NOT NULL,
+    crc32 INTEGER NOT NULL
+);
+"""
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {int.from_bytes(_APPLICATION_ID, "big")};
-PRAGMA user_version = {VERSION};
 CREATE TABLE graphs (id INTEGER PRIMARY KEY, started TEXT NOT NULL DEFAULT CURRENT_TIMESTAMP);
 CREATE TABLE edges (
     id INTEGER PRIMARY KEY,
@@ -46,6 +57,7 @@ CREATE TABLE origins (
     crc32 INTEGER NOT NULL,
     PRIMARY KEY (graph, key)
 );
+{_NOTES}
 INSERT INTO graphs DEFAULT VALUES;
 COMMIT;
 """
@@ -79,19 +91,36 @@ class Journal:
             if not self._db.execute("PRAGMA page_count").fetchone()[0]:
                 self._db.executescript(_SCHEMA)
             self._graph = _newest_graph(path, self._db)
+            if _version(self._db) < VERSION:
+                self._migrate(descriptor)
             self._resources = stack.pop_all()
 
-    def load(self) -> list[Edge]:
-        """The edges since the last `start_over`, in the order they were appended."""
+    def _migrate(self, descriptor: int) -> None:
+        """A damaged file is refused first, and a whole one is copied, for an older release."""
+        for graph in range(1, self._graph + 1):
+            _read(self.path, self._db, graph)
+        copies = (Path(f"{self.path}.v1{f'.{n}' * (n > 1)}") for n in count(1))
+        copy = next(path for path in copies if not path.exists())
+        with replacing(copy) as draft, open(descriptor, "rb", closefd=False) as original:
+            draft.write_bytes(original.read())
+        self._db.executescript(f"BEGIN; {_NOTES} COMMIT;")
+
+    def load(self) -> GraphFile:
+        """All since the last `start_over`, in the order it was appended."""
         with self._lock, _reported(self.path, "read"):
-            return _edges(self.path, self._db, self._graph)
+            return _read(self.path, self._db, self._graph)
 
     def origins(self) -> dict[Key, Poses]:
         """The `origins` that were appended since the last `start_over`."""
         with self._lock, _reported(self.path, "read"):
             return _origins(self.path, self._db, self._graph)
 
-    def append(self, edges: Iterable[Edge], origins: Mapping[Key, Poses] | None = None) -> None:
+    def append(
+        self,
+        edges: Iterable[Edge],
+        origins: Mapping[Key, Poses] | None = None,
+        notes: Iterable[Note] = (),
+    ) -> None:
         """Store everything durably, or nothing. After an error it can be called again.
 
         `origins` are the front-end's own poses of keyframes that start a
@@ -103,6 +132,11 @@ class Journal:
             for key, pose in (origins or {}).items():
                 row = self._graph, json.dumps(key), _packed((*pose.t, *pose.R))
                 self._db.execute("REPLACE INTO origins VALUES (?,?,?,?)", (*row, _checksum(row)))
+            for note in notes:
+                entry = self._graph, json.dumps(note)
+                self._db.execute(
+                    "INSERT INTO notes VALUES (NULL,?,?,?)", (*entry, _checksum(entry))
+                )
 
     def start_over(self) -> None:
         """Begin an empty graph. The old one stays in the file."""
@@ -133,9 +167,22 @@ def read_state(path: Path, graph: int | None = None) -> GraphFile:
                     _log.warning("%s: no edge since the last reset; reading graph %s", path, graph)
             elif not 1 <= graph <= newest:
                 raise RotavgError(f"{path} has no graph {graph}, only 1 to {newest}")
-            edges, origins = _edges(path, db, graph), _origins(path, db, graph)
+            return _read(path, db, graph)
+
+
+def _read(path: Path, db: sqlite3.Connection, graph: int) -> GraphFile:
+    # Notes first: a node may be writing, and they name edges.
+    query = "SELECT graph, note, crc32 FROM notes WHERE graph = ? ORDER BY id"
+    rows = db.execute(query, (graph,)).fetchall() if _version(db) > 1 else []
+    edges, origins = _edges(path, db, graph), _origins(path, db, graph)
     firsts = [key for edge in edges[:1] for key in (edge.source, edge.target) if key in origins]
-    return GraphFile(edges, origin=(firsts[0], origins[firsts[0]]) if firsts else None)
+    found = GraphFile(edges, origin=(firsts[0], origins[firsts[0]]) if firsts else None)
+    with _decoding(path, "a note"):
+        return with_notes(found, (json.loads(note) for _, note in map(_verified, rows)))
+
+
+def _version(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
 
 
 @contextmanager
@@ -162,8 +209,8 @@ def _check_header(path: Path, header: bytes) -> None:
         raise _damaged(path, "it is cut off")
     if not is_state_file(header):
         raise RotavgError(f"{path} is not a state file: it is another program's database")
-    if (version := int.from_bytes(header[60:64], "big")) != VERSION:
-        raise RotavgError(f"{path} has format version {version}; this release reads {VERSION}")
+    if not 1 <= (version := int.from_bytes(header[60:64], "big")) <= VERSION:
+        raise RotavgError(f"{path} has format version {version}; this release reads 1 to {VERSION}")
 
 
 def _connect(path: Path) -> sqlite3.Connection:
@@ -175,15 +222,17 @@ def _newest_graph(path: Path, db: sqlite3.Connection) -> int:
     """Check the file's structure, and return the number of the graph being written."""
     if (finding := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
         raise _damaged(path, " ".join(finding.split()))
-    newest, count = db.execute("SELECT max(id), count(*) FROM graphs").fetchone()
+    newest, total = db.execute("SELECT max(id), count(*) FROM graphs").fetchone()
     known = "SELECT id FROM graphs"
     if (
-        newest != count
+        newest != total
         or db.execute(f"SELECT 1 FROM edges WHERE graph NOT IN ({known})").fetchone()
     ):
         raise _damaged(path, "its list of graphs does not fit its edges")
-    if db.execute("SELECT max(id) != count(*) FROM edges").fetchone()[0]:
+    if db.execute("SELECT ifnull(max(id), 0) != count(*) FROM edges").fetchone()[0]:
         raise _damaged(path, "edges are missing")
+    if _version(db) > 1 and db.execute("SELECT ifnull(max(id), 0) != count(*) FROM notes").fetchone()[0]:
+        raise _damaged(path, "notes are missing")
     return newest
 
 
@@ -191,7 +240,7 @@ def _newest_graph(path: Path, db: sqlite3.Connection) -> int:
 def _decoding(path: Path, what: str) -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError, struct.error) as error:
+    except (ValueError, TypeError, LookupError, struct.error) as error:
         raise _damaged(path, f"{what} cannot be read: {error}") from None
 
 

@@ -24,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOTES = re.compile(rf"\s*{NOTE} (key |datum |(reject|force|replaced)\s*$)")
 _WHOLE = re.compile(r"[-+]?[0-9]{1,20}(\.0*)?")
 _SPACED_NUMBERS = re.compile(r"[0-9]\s+[-+]?[0-9]")
 _GAPS = ("NA", "N/A", "n/a", "NULL", "null", "None")
@@ -123,7 +124,7 @@ def _error_cell(line: str, one_column: bool) -> str | None:
 
 def split(line: str, one_column: bool = False) -> list[str]:
     """A line's fields: what stands between separators of any kind, up to a comment."""
-    if "#" in line and not line.lstrip().startswith(NOTE + " key "):
+    if "#" in line and not _NOTES.match(line):
         line = line.partition("#")[0]
     if '"' in line:
         line = line.replace('"', " ")

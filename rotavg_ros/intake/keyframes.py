@@ -81,6 +81,9 @@ class Keyframes:
         key = found[-1].key_before(stamp_ns + ROUNDED_NS)
         return key, self._odom[key].inverse() @ found[-1].pose_at(stamp_ns)
 
+    def pose_at(self, stamp_ns: int) -> Poses | None:
+        return self._on.pose_at(stamp_ns) if self._on and self._on.covers(stamp_ns) else None
+
     def _extend(self, stamp_ns: int, pose: Poses, settings: Keyframing, cause: str | None) -> None:
         on, last, key = self._on, None, None
         drive = on.drive if on else 1

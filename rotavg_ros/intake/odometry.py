@@ -6,8 +6,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.twists import turned
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key, pose_of_edge
 from rotavg_ros.intake.keyframes import Keyframes
@@ -83,5 +83,4 @@ def _moved(covariance: np.ndarray | None, target_T_b: Poses) -> np.ndarray | Non
         return covariance
     if not np.count_nonzero(covariance - np.diag(np.repeat(covariance.diagonal()[::3], 3))):
         return covariance  # The same in any axes, and a placeholder must stay recognisable.
-    turn = np.kron(np.eye(2), so3.matrices(target_T_b.R[:, None])[0])
-    return turn @ covariance @ turn.T
+    return turned(target_T_b.R, covariance)

@@ -46,6 +46,11 @@ class OwnPoses:
         self._waiting.append((key, edge))
         self._state()
 
+    def pose_at(self, stamp_ns: int) -> Poses | None:
+        if not self._track.covers(stamp_ns) or min(self._misses) > self._way / 2:
+            return None
+        return self._track.pose_at(stamp_ns) @ self._bodies[self.renamed]
+
     def forget_keyframes(self) -> None:
         self._waiting.clear()
         self._last = None

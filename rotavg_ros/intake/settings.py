@@ -1,8 +1,11 @@
-"""How absolute odometry is cut into keyframes and drives."""
+"""How absolute odometry is cut into keyframes and drives, and where the sensors are."""
 
+import math
 from dataclasses import dataclass
 
+from rotavg_ros.core.algebra.euler import quat_from_euler
 from rotavg_ros.core.config import check_settings, setting
+from rotavg_ros.intake.geodesy import Datum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,3 +29,31 @@ class Keyframing:
 
     def __post_init__(self) -> None:
         check_settings(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mounting:
+    imu_rpy_deg: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0), "The IMU's roll, pitch and yaw on the robot, in degrees."
+    )
+    antenna: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0), "The GNSS antenna's x, y and z on the robot, in metres."
+    )
+    datum: tuple[float, ...] = setting(
+        (0.0, 0.0, 0.0),
+        "Latitude, longitude and ellipsoidal height of the map's origin. Zeros: the first fix.",
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        Datum(*self.datum).checked()
+
+    @property
+    def imu_quat(self) -> tuple[float, ...]:
+        if not any(self.imu_rpy_deg):
+            return 0.0, 0.0, 0.0, 1.0
+        return quat_from_euler(*map(math.radians, self.imu_rpy_deg))
+
+    @property
+    def given_datum(self) -> Datum | None:
+        return Datum(*self.datum) if any(self.datum) else None

@@ -9,10 +9,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from rotavg_ros import Edge, RotavgError
+from rotavg_ros import Edge, Prior, RotavgError
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.formats.graphs import read_graph
+from rotavg_ros.formats.notes import datum_note, overrules_note, prior_note
 from rotavg_ros.formats.state import Journal
+from rotavg_ros.intake.geodesy import Datum
 
 from .samples import COVARIANCE, QUAT, awkward_edges, plain
 
@@ -43,7 +45,7 @@ def execute(path, script):
 
 def loaded(path):
     with closing(Journal(path)) as journal:
-        return plain(journal.load()), {k: (*p.t, *p.R) for k, p in journal.origins().items()}
+        return plain(journal.load().edges), {k: (*p.t, *p.R) for k, p in journal.origins().items()}
 
 
 def test_everything_comes_back(path):
@@ -51,7 +53,7 @@ def test_everything_comes_back(path):
     assert plain(read_graph(path).edges) == plain(awkward_edges())
 
 
-def test_version_1_as_documented_is_read_and_written(tmp_path):
+def test_version_1_as_documented_is_read_and_migrated_beside_a_copy(tmp_path):
     """Users have files like this one. If it fails, add a version; do not edit the test."""
     pose, covariance = struct.pack("<7d", *ORIGIN), struct.pack("<36d", *COVARIANCE.flat)
     edge_sum = zlib.crc32(b'1 7 "b" 9 ' + pose + b" " + covariance)
@@ -72,19 +74,50 @@ def test_version_1_as_documented_is_read_and_written(tmp_path):
         """)
         db.executemany("INSERT INTO edges VALUES (?,?,?,?,?,?,?,?)", edge_rows)
         db.execute("INSERT INTO origins VALUES (?,?,?,?)", origin_row)
-    assert loaded(tmp_path / "old") == (plain(edges), {7: ORIGIN})
+    original = (tmp_path / "old").read_bytes()
+    assert plain(read_graph(tmp_path / "old").edges) == plain(edges)
+    assert (tmp_path / "old").read_bytes() == original
+    for _ in range(2):
+        assert loaded(tmp_path / "old") == (plain(edges), {7: ORIGIN})
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["old", "old.v1"]
+    assert (tmp_path / "old.v1").read_bytes() == original
     with closing(Journal(tmp_path / "new")) as journal:
         journal.append(edges, {7: POSE})
     with closing(sqlite3.connect(tmp_path / "new")) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (1,)
+        assert db.execute("PRAGMA user_version").fetchone() == (2,)
         assert db.execute("SELECT * FROM edges").fetchall() == edge_rows
         assert db.execute("SELECT * FROM origins").fetchall() == [origin_row]
+
+
+def test_version_2_as_documented_is_read_and_written(path):
+    """As above: users have such rows."""
+    covariance = np.diag([1.0, 2.0, 3.0, 1e6, 1e6, 1e6]).ravel().tolist()
+    texts = [
+        '{"prior": {"key": "b", "position": [1.0, 2.0, 3.0], "quat_xyzw": null, '
+        f'"offset": [0.0, 0.0, 1.0], "covariance": {covariance}}}}}',
+        '{"overrules": [[0, "reject"], [1, "force"]]}',
+        '{"overrules": [[0, "auto"]]}',
+        '{"datum": [49.0, 8.0, 100.0]}',
+    ]
+    prior = Prior("b", (1, 2, 3), covariance=np.diag([1, 2, 3]), offset=(0, 0, 1))
+    notes = [prior_note(prior), *map(overrules_note, ({0: "reject", 1: "force"}, {0: "auto"}))]
+    with closing(Journal(path)) as journal:
+        journal.append([], notes=[*notes, datum_note(Datum(49.0, 8.0, 100.0))])
+    with closing(sqlite3.connect(path)) as db:
+        rows = [(k, 1, text, zlib.crc32(f"1 {text}".encode())) for k, text in enumerate(texts, 1)]
+        assert db.execute("SELECT * FROM notes").fetchall() == rows
+    graph = read_graph(path)
+    assert list(map(prior_note, graph.priors)) == notes[:1]
+    assert (graph.overrules, graph.datum) == ({graph.edges[1]: "force"}, (49, 8, 100))
+    execute(path, "DELETE FROM notes WHERE id = 2")
+    with pytest.raises(RotavgError, match="notes are missing"):
+        read_graph(path)
 
 
 def test_starting_over_keeps_the_old_graph(path, caplog):
     with closing(Journal(path)) as journal:
         journal.start_over()
-        assert (journal.load(), journal.origins()) == ([], {})
+        assert (journal.load().edges, journal.origins()) == ([], {})
         assert len(read_graph(path).edges) == 4
         assert "no edge since the last reset" in caplog.text
         journal.append([Edge(5, 6, QUAT)])
@@ -99,7 +132,7 @@ def test_starting_over_keeps_the_old_graph(path, caplog):
     [
         (lambda path: path.write_text("my notes"), "not an SQLite database"),
         (lambda path: execute(path, "PRAGMA application_id = 0"), "another program's"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "format version 2"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "format version 3"),
         (lambda path: path.write_bytes(path.read_bytes()[:50]), "damaged: it is cut off"),
         (lambda path: path.write_bytes(path.read_bytes()[:6000]), "damaged"),
         (lambda path: execute(path, "UPDATE edges SET stamp_ns = 4"), "damaged.*wrong checksum"),

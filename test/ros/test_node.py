@@ -1,5 +1,6 @@
 """Topics, services and parameters of the node."""
 
+import json
 import signal
 import sys
 from dataclasses import asdict
@@ -78,7 +79,7 @@ def test_markers_colour_loops_by_verdict(rig):
     array = rig.latest(
         MarkerArray, "rotavg/markers", lambda array: array.markers[3].points, latched()
     )
-    markers = {marker.ns: marker for marker in array.markers}
+    markers = {marker.ns: marker for marker in array.markers[:5]}
     counts = {name: len(marker.points) // 2 for name, marker in markers.items()}
     assert counts == {"odometry": 200, "near": 0, "accepted": 21, "rejected": 1, "pending": 0}
     assert markers["pending"].action == Marker.DELETE
@@ -126,7 +127,7 @@ def test_every_parameter_is_described_and_in_the_default_file_and_the_docs(rig):
     descriptors = rig.ask(DescribeParameters, "describe_parameters", request).descriptors
     assert [d.name for d in descriptors if d.description] == list(DEFAULTS)
     written = yaml.safe_load((ROOT / "config/default.yaml").read_text())
-    assert written["/**"]["ros__parameters"] == DEFAULTS
+    assert written["/**"]["ros__parameters"] == json.loads(json.dumps(DEFAULTS))
     page = (ROOT / "docs/node.md").read_text()
     assert [name for name in DEFAULTS if f"`{name}`" not in page] == []
 

@@ -9,7 +9,6 @@ from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 
 import laps
-from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.formats.odometry import checked_pose, nanoseconds
 
 from .harness import Rig, odometry_message, positions, xyz
@@ -75,10 +74,7 @@ def test_every_message_is_republished_corrected(rig):
     map_T_odom = checked_pose(rig.latest(TransformStamped, "rotavg/map_to_odom").transform)
     expected = map_T_odom @ checked_pose(messages[-1].pose.pose)
     np.testing.assert_allclose(xyz(last.pose.pose.position), expected.t, atol=1e-6)
-    along = Poses(map_T_odom.R, np.zeros(3)).apply(np.array([2.0, 0, 0]))
-    np.testing.assert_allclose(
-        last.pose.covariance.reshape(6, 6)[:3, :3], np.outer(along, along), atol=1e-6
-    )
+    assert 0 < last.pose.covariance[0] < 1  # The back-end's own, not the front-end's.
 
 
 def test_bad_odometry_and_bad_loops_are_refused(rig):

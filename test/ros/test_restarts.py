@@ -9,6 +9,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 import laps
 from rotavg_ros import Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
+from rotavg_ros.formats.graphs import read_graph
 
 from .harness import odometry_message, positions, run
 
@@ -88,7 +89,8 @@ def test_the_released_parameters_state_file_and_front_end_work(start, released, 
     (state := tmp_path / "state.db").write_bytes((released / "state_v1.db").read_bytes())
     rig = start("--params-file", released / "default.yaml", state_file=state)
     before = rig.solved()
-    assert before["loops_accepted"] > 0
+    assert before["edges"] == len(read_graph(released / "state_v1.g2o").edges)
+    assert (tmp_path / "state.db.v1").read_bytes() == (released / "state_v1.db").read_bytes()
     rig.reset()
     assert (
         run(sys.executable, released / "minimal_front_end.py", *rig.ros_arguments).returncode == 0

@@ -20,13 +20,21 @@ class Laplacian:
     """The pattern of edges i -> j over `count` vertices, for any weights.
 
     With weights W, `factor(W)(gather(W r))` is the x that best fits x[j] - x[i] = r, and is zero at
-    the first vertex of each component. Vertices and edges run along the last axis.
+    the first vertex of each component. Vertices and edges run along the last axis. If it is
+    `anchored`, no vertex is fixed, and `factor` needs what holds each one.
     """
 
-    def __init__(self, count: int, i: np.ndarray, j: np.ndarray, unordered: bool = False) -> None:
+    def __init__(
+        self,
+        count: int,
+        i: np.ndarray,
+        j: np.ndarray,
+        unordered: bool = False,
+        anchored: bool = False,
+    ) -> None:
         self.count, self.i, self.j = count, i, j
         self.root = components(count, i, j)
-        self.free = self.root != np.arange(count)
+        self.free = (self.root != np.arange(count)) | anchored
         self._dense = unordered and 2 * len(i) > _DENSE_DEGREE * count
         ends = np.c_[i, j].ravel()
         signs = np.tile([-1.0, 1.0], len(i)) * self.free[ends]
@@ -36,11 +44,11 @@ class Laplacian:
         """Sum what each edge pulls, (k, m), into its vertices, (k, n)."""
         return np.array([self._incidence @ row for row in pulls])
 
-    def factor(self, weights: np.ndarray) -> Solve:
+    def factor(self, weights: np.ndarray, held: np.ndarray | float = 0.0) -> Solve:
         """A solver for one positive weight per edge."""
         count, i, j = self.count, self.i, self.j
         diagonal = np.bincount(i, weights, count) + np.bincount(j, weights, count)
-        diagonal = np.where(self.free, diagonal, 1.0)
+        diagonal = np.where(self.free, diagonal + held, 1.0)
         if self._dense and count <= _DENSE_LIMIT:
             upper = np.bincount(i * count + j, -weights * self.free[i], count**2).reshape(count, -1)
             np.fill_diagonal(upper, diagonal)

@@ -21,6 +21,11 @@ class Poses(NamedTuple):
     def size(self) -> int:
         return self.R.shape[1]
 
+    @property
+    def column(self) -> "Poses":
+        """A single pose, shaped to multiply many."""
+        return Poses(self.R[:, None], self.t[:, None])
+
     def take(self, index: np.ndarray) -> "Poses":
         return Poses(self.R.take(index, axis=1), self.t.take(index, axis=1))
 

@@ -65,6 +65,12 @@ class Twists:
         return Poses(so3.exp(turns), slides + once * ((1 - np.cos(angle)) / angle**2) + twice)
 
 
+def turned(a_R_b: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """One 6x6 covariance, from the axes b to the axes a."""
+    turn = SPATIAL.turn(a_R_b[:, None])[0]
+    return turn @ covariance @ turn.T
+
+
 def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.swapaxes(-1, -2)
 
@@ -75,3 +81,6 @@ def diagonals(matrices: np.ndarray) -> np.ndarray:
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+SPATIAL = Twists(np.eye(6))

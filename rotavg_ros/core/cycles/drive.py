@@ -8,6 +8,7 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest, components
 from rotavg_ros.core.algebra.triangles import edge_trust, noise_level, sample_triangles
+from rotavg_ros.core.algebra.twists import SPATIAL
 from rotavg_ros.core.cycles.paths import Links, Paths
 from rotavg_ros.core.measurements.table import LOOP, NEAR_GAP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
@@ -44,6 +45,24 @@ class Drive:
     def with_edges(self, edges: Edges) -> "Drive":
         return replace(self, shapes=_shaped(self.forest, edges, self.shapes.sender))
 
+    def held(self, stretch: float) -> "Drive":
+        """By priors: at their scale, and free to leave its plane."""
+        sender = replace(self.shapes.sender, twists=SPATIAL)
+        return replace(
+            self, shapes=_shaped(self.forest, self.shapes.edges.stretched(stretch), sender)
+        )
+
+    def with_gaps_at(self, poses: Poses) -> "Drive":
+        """A gap between components must hold only what nothing else does, and pull at nothing."""
+        if not (gaps := self.rows < 0).any():
+            return self
+        edges = self.shapes.edges
+        found = poses.take(edges.i).inverse() @ poses.take(edges.j)
+        i_R_j, i_t_j = np.where(gaps, found.R, edges.i_R_j), np.where(gaps, found.t, edges.i_t_j)
+        return replace(
+            self, shapes=replace(self.shapes, edges=replace(edges, i_R_j=i_R_j, i_t_j=i_t_j))
+        )
+
     @cached_property
     def steps(self) -> Shapes:
         return self.shapes[: len(self.forest.parent) - 1]
@@ -65,7 +84,7 @@ class Drive:
 def tree_costs(count: int, edges: Edges, sender: Sender, rng: np.random.Generator) -> np.ndarray:
     """Short and complete edges make the best steps. Loops serve only where there is no odometry."""
     turns, moves = sender.measures(edges)
-    cost = np.abs(edges.j - edges.i) + 0.5 * ~moves + 0.25 * ~turns
+    cost = np.abs(edges.j - edges.i) + 0.5 * ~moves + 0.25 * ~turns - 0.1 * edges.forced
     cost[(edges.kinds == LOOP) | (~turns & (edges.kinds != ODOMETRY))] = np.inf
     root = components(count, *(end[np.isfinite(cost)] for end in (edges.i, edges.j)))
     stray = np.bincount(root)[root] <= NEAR_GAP

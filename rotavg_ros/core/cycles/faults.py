@@ -37,7 +37,7 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
     i, j, support = leaders.edges.i, leaders.edges.j, revisits.support
     odds = score.Crowd().odds(drive.odometry.cycles(leaders).densities(short.sigmas), support)
     crossed = forest.crossings(i, j, np.ones(len(i)))[1:] > 0.5
-    crossed &= ~_vouched(drive, revisits)
+    crossed &= ~_vouched(drive, revisits) & ~drive.steps.edges.forced
     failing = support * ((odds < 0) & (leaders.kinds == LOOP) & leaders.measured.all(axis=1))
     suspects = _suspects(
         drive, crossed, revisits.leader[failing.argmax()] if failing.any() else None

@@ -1,7 +1,5 @@
 """Once the verdicts stand: calibrate on the long cycles, then refine with every accepted edge."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from rotavg_ros.core.config import Config
@@ -9,7 +7,9 @@ from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.short import ShortCycles
 from rotavg_ros.core.measurements.table import LOOP, NEAR, ODOMETRY
 from rotavg_ros.core.model import calibration, priors
-from rotavg_ros.core.model.noise import by_part
+from rotavg_ros.core.model.holding import Holding
+from rotavg_ros.core.model.noise import Evidence, Learn, NoisePrior, by_part
+from rotavg_ros.core.model.shapes import Shapes
 from rotavg_ros.core.refinement.gauss_newton import Estimate, refine
 from rotavg_ros.core.refinement.joint import JointProblem
 
@@ -17,28 +17,57 @@ _FINAL_TURN = 1e-3  # rad
 
 
 def finish(
-    drive: Drive, short: ShortCycles, used: np.ndarray, start: Estimate, config: Config
+    drive: Drive,
+    short: ShortCycles,
+    used: np.ndarray,
+    start: Estimate,
+    config: Config,
+    holding: Holding | None,
 ) -> tuple[Estimate, np.ndarray]:
     """Neighbouring edges share errors, so what is systematic is learned from distant loops."""
-    spaced = JointProblem(drive.forest, drive.shapes[_spaced(drive, used)])
-    long = refine(spaced, start, short.prior.best, config.seed, calibrate=config.calibrate).estimate
+    spaced = JointProblem(drive.forest, drive.shapes[_spaced(drive, used)], holding=holding)
+    # No noise can fold a map that priors hold, so its roughness is no bound.
+    free = NoisePrior.of(drive.shapes.stated, np.full(2, np.inf), drive.shapes.sender.step)
+    prior, first = (free, free) if holding else (drive.prior, short.prior)
+    long = refine(spaced, start, first.best, config.seed, calibrate=config.calibrate).estimate
     # One revisit cannot tell the calibration's terms apart, so they do not reach beyond it.
-    several = config.calibrate and len(spaced.shapes) - len(drive.steps) > calibration.TERMS
-    shapes, spreads, terms = drive.shapes[used], calibration.OFF, long.terms * several
+    several = config.calibrate and len(spaced.i) - len(drive.steps) > calibration.TERMS
+    shapes, spreads, terms = (
+        drive.with_gaps_at(start.poses).shapes[used],
+        calibration.OFF,
+        long.terms * several,
+    )
     if several:
-        spreads = calibration.with_usual_drift(long.spreads, long.sigmas, shapes.sender.step)
+        spreads = calibration.with_usual_drift(long.spreads, long.sigmas, drive.steps)
     # Short cycles blame the steps for sloppy loops, and beside near edges they flatter them.
     steps = by_part(long.sigmas)[:, [ODOMETRY]]
-    learn = drive.prior.between(steps * [NEAR in shapes.kinds, 0, 0], steps * [1, np.inf, np.inf])
-    # A gap between components must hold only what no loop does, and pull at nothing else.
-    edges, gaps = shapes.edges, drive.rows[used] < 0
-    found = start.poses.take(edges.i).inverse() @ start.poses.take(edges.j)
-    i_R_j, i_t_j = np.where(gaps, found.R, edges.i_R_j), np.where(gaps, found.t, edges.i_t_j)
-    shapes = replace(shapes, edges=replace(edges, i_R_j=i_R_j, i_t_j=i_t_j))
-    problem = JointProblem(drive.forest, shapes, everywhere=bool(terms.any()))
+    learn = prior.between(steps * [NEAR in shapes.kinds, 0, 0], steps * [1, np.inf, np.inf])
+    if holding:
+        lengths = priors.LASTING_LENGTH_ERROR * holding.anchors.freedom[:, 1].any()
+        learn = _as_loose_as(
+            learn, steps[:, 0] * [1, lengths], near_cover(shapes, len(drive.steps))
+        )
+    problem = JointProblem(drive.forest, shapes, bool(terms.any() or holding), holding)
     start = start._replace(spreads=spreads, terms=long.terms)
     estimate, weights, *_ = refine(problem, start, learn, config.seed, tolerance=_FINAL_TURN)
     return estimate._replace(spreads=long.spreads, terms=estimate.terms * terms.any()), weights
+
+
+def _as_loose_as(learn: Learn, alone: np.ndarray, cover: float) -> Learn:
+    """Against priors, steps and near edges together drift as far as the steps did `alone`."""
+
+    def loosened(sigmas: np.ndarray, evidence: Evidence) -> np.ndarray:
+        levels = by_part(learn(sigmas, evidence))
+        together = (levels[:, ODOMETRY] ** -2 + cover * levels[:, NEAR] ** -2) ** -0.5
+        levels[:, :LOOP] *= np.maximum(alone / together, 1)[:, None]
+        return np.append(levels, 1)
+
+    return loosened
+
+
+def near_cover(shapes: Shapes, steps: int) -> float:
+    """How many times as stiff as the steps the near edges are over a long way, at equal levels."""
+    return float((shapes.reach[shapes.kinds == NEAR] ** 2).sum() / steps)
 
 
 def _spaced(drive: Drive, used: np.ndarray) -> np.ndarray:

@@ -5,15 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from rotavg_ros.core.absolute.ground import Ground, World, ground
+from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import Drive, tree_costs
 from rotavg_ros.core.cycles.faults import mended
 from rotavg_ros.core.cycles.search import Search
 from rotavg_ros.core.cycles.settle import Settled, settle
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles, close_short_cycles, outvoted
-from rotavg_ros.core.cycles.solution import Solution
-from rotavg_ros.core.measurements.table import KINDS, Edges
+from rotavg_ros.core.cycles.solution import Model, Solution
+from rotavg_ros.core.measurements.table import KINDS, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
+from rotavg_ros.core.model.noise import by_part
 from rotavg_ros.core.model.sender import Sender
 from rotavg_ros.core.model.shapes import as_sent_where_needed
 
@@ -23,10 +26,11 @@ class Review(NamedTuple):
     short: ShortCycles
     revisits: Revisits
     settled: Settled
+    ground: Ground | None
 
     def solution(self, count: int) -> Solution:
         """For the `count` edges that were reviewed."""
-        drive, _, revisits, settled = self
+        drive, _, revisits, settled, found = self
         shapes, estimate = drive.shapes, settled.estimate
         chances = np.where(shapes.edges.doubt[0] > 0, 0.0, 1.0)
         weights = chances.copy()
@@ -36,13 +40,26 @@ class Review(NamedTuple):
         for kind in np.unique(used.edges.kinds) if settled.accepted.any() else ():
             sigmas[KINDS[kind]] = used[used.edges.kinds == kind].typical_sigmas(estimate.sigmas)
         sent = np.argsort(drive.rows)[-count:]
+        model = Model(shapes.sender, estimate.sigmas, estimate.spreads, shapes.edges.doubt[:, sent])
         return Solution(
-            estimate.poses, weights[sent], chances[sent], settled.iterations, sigmas, estimate.terms
+            estimate.poses,
+            weights[sent],
+            chances[sent],
+            settled.iterations,
+            sigmas,
+            estimate.terms,
+            model,
+            found,
         )
 
 
 def review_drive(
-    count: int, edges: Edges, config: Config, rng: np.random.Generator, cautious: bool
+    count: int,
+    edges: Edges,
+    config: Config,
+    rng: np.random.Generator,
+    cautious: bool,
+    world: World | None,
 ) -> Review:
     """Short cycles first, then revisits against each other, then everything together."""
     sender, bias = Sender.of(edges), -priors.CAUTION_NATS * cautious
@@ -59,9 +76,19 @@ def review_drive(
         if other.score + repair[1] > best.score:
             drive, best = repair[0], other
     accepted = best.accepted | (short.near_odds(drive, revisits, config.gate) + bias > 0)
-    return Review(
-        drive,
-        short,
-        revisits,
-        settle(drive, short, revisits, accepted, best.estimate, config, bias),
-    )
+    estimate, holding, found = best.estimate, None, None
+    if world:
+        rows = np.r_[
+            np.flatnonzero(drive.rows[: count - 1] >= 0), revisits.rows[accepted[revisits.group]]
+        ]
+        root = components(count, drive.shapes.edges.i[rows], drive.shapes.edges.j[rows])
+        step = by_part(estimate.sigmas)[:, ODOMETRY] * sender.usual[:, ODOMETRY]
+        poses, holding, found = ground(estimate.poses, root, world, step, config)
+        drive, estimate = (
+            drive.held(found.stretch).with_gaps_at(poses),
+            estimate._replace(poses=poses),
+        )
+    settled = settle(drive, short, revisits, accepted, estimate, config, bias, holding)
+    if found and holding:
+        found = found.judged(holding, settled.estimate.poses)
+    return Review(drive, short, revisits, settled, found)

@@ -9,13 +9,15 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rotavg_ros.core.algebra.twists import diagonals, times, transposed
+from rotavg_ros.core.averaging.anchored import average_anchored
 from rotavg_ros.core.averaging.placing import average_and_place
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import Drive
-from rotavg_ros.core.cycles.finish import finish
+from rotavg_ros.core.cycles.finish import finish, near_cover
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles
 from rotavg_ros.core.measurements.table import LOOP, NEAR, ODOMETRY
 from rotavg_ros.core.model import calibration, score
+from rotavg_ros.core.model.holding import TIGHT, Holding
 from rotavg_ros.core.model.noise import Learn, by_part
 from rotavg_ros.core.refinement.gauss_newton import Estimate, Refined, refine
 from rotavg_ros.core.refinement.joint import JointProblem
@@ -25,6 +27,7 @@ _SAMPLES = 8  # for each axis
 _MARGIN_NATS = 1.0  # what the sampling may err by
 _SURE_NATS = 10.0  # Revisits with these odds go in together, untested against each other.
 _BENT = 0.3  # rad; after such a correction, rotations are averaged afresh
+_YIELDED = 0.3  # weight
 _RELATED = 0.3  # the squared correlation from which one verdict must wait for the other
 
 
@@ -46,22 +49,33 @@ def settle(
     estimate: Estimate,
     config: Config,
     bias: float,
+    holding: Holding | None,
 ) -> Settled:
     """Average rotations, place positions, refine and weigh again, until the verdicts stand."""
     learn = _levels_for_verdicts(drive, short, revisits, estimate.sigmas)
     flips, iterations, bent = np.zeros(len(accepted)), 0, True
+    forced = np.bincount(revisits.group, drive.shapes.edges.forced[revisits.rows], len(flips)) > 0
+    accepted = accepted | forced
     for rounds_left in reversed(range(_ROUNDS)):
         used = np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
-        problem = JointProblem(drive.forest, drive.shapes[used])
+        problem = JointProblem(drive.forest, drive.shapes[used], holding=holding)
+        width = holding.width(estimate.poses) if holding and bent else TIGHT
         if bent:
             estimate, _, steps = _averaged(problem, estimate, config)
             iterations += steps
+        if width > TIGHT:
+            estimate, yielding = _pulled_into_place(problem, estimate, learn, config, width)
+            accepted = accepted & np.isin(
+                np.arange(len(flips)), revisits.group[np.isin(revisits.rows, used[~yielding])]
+            )
+            used = np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
+            problem = JointProblem(drive.forest, drive.shapes[used], holding=holding)
         refined = None  # Two factors at once would double the peak memory.
         refined = refine(problem, estimate, learn, config.seed, robust=False)
         estimate = refined.estimate
         error, samples, covariance = _left_out(drive, revisits, accepted, refined, config.seed)
         odds, crowds = _odds(drive, revisits, error, covariance, estimate.sigmas, config.gate)
-        odds += bias
+        odds = np.where(forced, np.inf, odds + bias)
         gains = np.where(accepted, -odds - _MARGIN_NATS, odds) * (flips < 2 + accepted)
         chosen = _independent(gains, accepted, samples)
         if not (chosen.any() and rounds_left):
@@ -71,7 +85,7 @@ def settle(
     del refined
     if config.refine:
         del problem
-        estimate, weights = finish(drive, short, used, estimate, config)
+        estimate, weights = finish(drive, short, used, estimate, config, holding)
     else:
         estimate, weights, iterations = _averaged(problem, estimate, config)
     odds = np.where(accepted, np.maximum(odds, 0), np.minimum(odds, 0)) - bias
@@ -86,12 +100,22 @@ def _levels_for_verdicts(
     Steps and near edges together keep the drift that only the long cycles have shown.
     """
     seen, long = by_part(short.sigmas), by_part(long)
-    near = revisits.rows[drive.shapes.kinds[revisits.rows] == NEAR]
-    cover = (drive.shapes.reach[near] ** 2).sum() / len(drive.steps)
+    cover = near_cover(drive.shapes[revisits.rows], len(drive.steps))
     together = (seen[:, ODOMETRY] ** -2 + cover * seen[:, NEAR] ** -2) ** -0.5
     unseen = np.sqrt(np.maximum(long**2 - seen**2, 0))[:, ODOMETRY]
     least = seen * (unseen / together)[:, None] * [1, 1, 0]
     return drive.prior.between(least, np.maximum(least, np.maximum(long, seen) * [2, 2, 1]))
+
+
+def _pulled_into_place(
+    problem: JointProblem, start: Estimate, learn: Learn, config: Config, width: float
+) -> tuple[Estimate, np.ndarray]:
+    """By the priors, which also show the calibration; and the edges that had to yield to them."""
+    calibrate = config.refine and config.calibrate
+    estimate, weights, *_ = refine(
+        problem, start, learn, config.seed, calibrate=calibrate, width=width
+    )
+    return estimate, weights < _YIELDED
 
 
 def _averaged(
@@ -99,7 +123,12 @@ def _averaged(
 ) -> tuple[Estimate, np.ndarray, int]:
     edges = calibration.corrected(problem.shapes.edges, problem.shapes.kinds, start.terms)
     variances = problem.shapes.variances(start.sigmas)
-    poses, weights, steps = average_and_place(edges, variances, start.poses.R, config.cost)
+    if problem.holding:
+        poses, weights, steps = average_anchored(
+            edges, variances, start.poses, problem.holding, config.cost
+        )
+    else:
+        poses, weights, steps = average_and_place(edges, variances, start.poses.R, config.cost)
     return start._replace(poses=poses), weights, steps
 
 
@@ -120,7 +149,7 @@ def _left_out(
     covariance = own + samples @ transposed(samples) / count
     if accepted.any():
         # Were an accepted revisit free to move as a whole, its edges' joint pull would move it.
-        members = slice(len(drive.steps), None)
+        members = slice(len(drive.steps), len(system.problem.shapes))
         group = revisits.group[accepted[revisits.group]]
         offset = poses.t[:, system.problem.shapes.edges.j[members]] - poses.t[:, j[group]]
         lever = transposed(system.at_j[members] @ twists.shift(offset) @ axes[group])

@@ -1,11 +1,23 @@
 """What a full solve hands on."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
+from rotavg_ros.core.absolute.ground import Ground
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.model import calibration
+from rotavg_ros.core.model.sender import Sender
+
+
+class Model(NamedTuple):
+    """What was learned of a drive's noise."""
+
+    sender: Sender
+    sigmas: np.ndarray
+    spreads: np.ndarray
+    doubt: np.ndarray  # (2, m), as in `Edges`
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,3 +30,9 @@ class Solution:
     iterations: int = 0
     sigmas: dict[str, np.ndarray] = field(default_factory=dict)  # by kind: rad and m
     terms: np.ndarray = field(default_factory=calibration.NONE.copy)
+    model: Model | None = None
+    ground: Ground | None = None  # With it, the poses stand in the priors' frame.
+
+    @property
+    def stretch(self) -> float:
+        return self.ground.stretch if self.ground else 1.0

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,19 +52,19 @@ class Edge:
         covariance: ArrayLike | None = None,
         stamp_ns: int | None = None,
     ) -> None:
-        source, target = _key(source), _key(target)
+        source, target = checked_key(source), checked_key(target)
         if source == target:
             raise RotavgError(f"self-edge: both keys are {source!r}")
         if stamp_ns is not None and not (isinstance(stamp_ns, Integral) and abs(stamp_ns) < 2**62):
             raise RotavgError(f"stamp_ns must be whole nanoseconds below 2**62, not {stamp_ns!r}")
-        shift = None if translation is None else _translation(translation)
+        shift = None if translation is None else checked_translation(translation)
         matrix, metric, warning = None, shift is not None, None
         if covariance is not None:
             matrix, metric, warning = _covariance(_covariance_bytes(covariance), metric)
         assign = object.__setattr__
         assign(self, "source", source)
         assign(self, "target", target)
-        assign(self, "quat_xyzw", _unit_quaternion(quat_xyzw))
+        assign(self, "quat_xyzw", checked_quaternion(quat_xyzw))
         assign(self, "translation", shift if metric else None)
         assign(self, "covariance", matrix)
         assign(self, "stamp_ns", None if stamp_ns is None else int(stamp_ns))
@@ -83,7 +84,7 @@ def rekeyed(edge: Edge, source: Key, target: Key) -> Edge:
     return made
 
 
-def _key(key: Key) -> Key:
+def checked_key(key: Key) -> Key:
     if isinstance(key, str):
         if not key.strip():
             raise RotavgError("empty key")
@@ -95,7 +96,7 @@ def _key(key: Key) -> Key:
     raise RotavgError(f"a key must be an integer or text, not {type(key).__name__}")
 
 
-def _numbers(values: Iterable[float], count: int, name: str) -> tuple[float, ...]:
+def checked_numbers(values: Any, count: int, name: str) -> tuple[float, ...]:
     try:
         numbers = tuple(map(float, values))
     except (TypeError, ValueError, OverflowError):
@@ -107,15 +108,15 @@ def _numbers(values: Iterable[float], count: int, name: str) -> tuple[float, ...
     return numbers
 
 
-def _translation(values: Iterable[float]) -> tuple[float, ...]:
-    shift = _numbers(values, 3, "translation")
+def checked_translation(values: Any) -> tuple[float, ...]:
+    shift = checked_numbers(values, 3, "translation")
     if math.hypot(*shift) > MAX_TRANSLATION:
         raise RotavgError(f"translation too long: the limit is {MAX_TRANSLATION:g}")
     return shift
 
 
-def _unit_quaternion(values: Iterable[float]) -> tuple[float, ...]:
-    x, y, z, w = quat = _numbers(values, 4, "quaternion")
+def checked_quaternion(values: Any) -> tuple[float, ...]:
+    x, y, z, w = quat = checked_numbers(values, 4, "quaternion")
     norm = math.hypot(x, y, z, w)
     if norm == 0:
         raise RotavgError("zero quaternion")
@@ -148,7 +149,7 @@ def _covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, bool, str 
         matrix[:3] = matrix[:, :3] = 0
     if not matrix.any():
         return None, metric, None
-    problem = _covariance_problem(matrix)
+    problem = covariance_problem(matrix)
     if problem:
         return None, metric, f"covariance is {problem}; the default is used"
     matrix = matrix / 2 + matrix.T / 2
@@ -156,7 +157,7 @@ def _covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, bool, str 
     return matrix, metric, None
 
 
-def _covariance_problem(matrix: np.ndarray) -> str | None:
+def covariance_problem(matrix: np.ndarray) -> str | None:
     if not np.isfinite(matrix).all():
         return "not finite (NaN or infinite)"
     if (matrix.diagonal() < 0).any():

@@ -131,6 +131,12 @@ class Graph:
         for vertex in (source, target, *roots):
             leader[vertex] = min(roots)
 
+    def root_of(self, vertex: int) -> int:
+        """The first keyframe of its component."""
+        while self._leader[vertex] != vertex:
+            vertex = self._leader[vertex]
+        return vertex
+
     def arrays(self, count: int) -> Edges:
         """The first `count` edges."""
         with self._table_lock:
@@ -161,6 +167,13 @@ class Graph:
 
 def _too_many(what: str, limit: int) -> RotavgError:
     return RotavgError(f"too many {what}: the limit is {limit} (max_{what})")
+
+
+def repeats(edge: Edge, other: Edge) -> bool:
+    """For two edges between the same keyframes."""
+    return _signature(edge, edge.source != other.source) == _signature(other, False) or (
+        _signature(edge, False) == _signature(other, edge.source != other.source)
+    )
 
 
 def _signature(edge: Edge, turned: bool) -> tuple[object, ...]:
@@ -210,6 +223,7 @@ def _as_arrays(edges: list[Edge]) -> Edges:
         best_rotation=best_rotation,
         covariance=covariance,
         doubt=np.zeros((2, count)),
+        forced=np.zeros(count, bool),
     )
 
 

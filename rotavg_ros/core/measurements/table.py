@@ -33,13 +33,16 @@ class Edges:
     best_rotation: np.ndarray  # the least of the sender's three rotation variances, or 0
     covariance: np.ndarray  # the sender's matrices or None, as objects
     doubt: np.ndarray  # (2, m): the sigmas of a step that is a guess, or 0
+    forced: np.ndarray  # True where the user vouches for the edge
 
     @staticmethod
     def guessed(i: np.ndarray, j: np.ndarray, motions: Poses, doubt: np.ndarray) -> "Edges":
         """Edges that nobody sent."""
         count, zeros = len(i), np.zeros((2, len(i)))
         flags = np.ones(count, bool), np.zeros(count, bool)
-        return Edges(i, j, *motions, *flags, zeros, zeros[0], np.full(count, None), zeros + doubt)
+        return Edges(
+            i, j, *motions, *flags, zeros, zeros[0], np.full(count, None), zeros + doubt, flags[1]
+        )
 
     @staticmethod
     def joined(parts: Sequence["Edges"]) -> "Edges":
@@ -74,6 +77,9 @@ class Edges:
         i_R_j, i_t_j = self.measured.inverted_where(flip)
         low, high = np.minimum(i, j), np.maximum(i, j)
         return replace(self, i=low, j=high, i_R_j=i_R_j, i_t_j=i_t_j, flipped=self.flipped ^ flip)
+
+    def stretched(self, factor: float) -> "Edges":
+        return self if factor == 1 else replace(self, i_t_j=self.i_t_j * factor)
 
     def rotation_residuals(self, world_R: np.ndarray) -> np.ndarray:
         """The world-frame turn that would take each keyframe j to where its edge puts it."""

@@ -12,6 +12,7 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.twists import Twists, diagonals, transposed
 from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
+from rotavg_ros.core.model.shapes import Shapes
 
 TERMS = 4
 NONE = np.zeros(TERMS)
@@ -69,14 +70,18 @@ def choose(
     return roots[best], float(costs[best])
 
 
-def with_usual_drift(spreads: np.ndarray, sigmas: np.ndarray, step: float) -> np.ndarray:
+def with_usual_drift(spreads: np.ndarray, sigmas: np.ndarray, steps: Shapes) -> np.ndarray:
     """Real odometry always drifts a little, also where the loops cannot prove it.
 
-    A front-end whose noise levels `sigmas` are low drifts less.
+    A front-end drifts less if its noise levels `sigmas` are low, and less about its surer axes.
     """
-    rad_per_m = sigmas[ODOMETRY] * priors.USUAL_RAD[ODOMETRY] / step
-    usual = np.diag([1e-12, *[min(priors.DRIFT_RAD_PER_M, priors.DRIFT_PER_NOISE * rad_per_m)] * 3])
-    return np.linalg.cholesky(spreads @ spreads.T + usual**2)
+    rad_per_m = sigmas[ODOMETRY] * priors.USUAL_RAD[ODOMETRY] / steps.sender.step
+    rate = min(priors.DRIFT_RAD_PER_M, priors.DRIFT_PER_NOISE * rad_per_m)
+    axes = np.median(((steps.sender.twists.basis[:3] @ steps.root) ** 2).sum(axis=2), axis=0)
+    usual = np.diag(np.r_[0, rate**2 * np.minimum(axes / axes.mean(), 1)] + 1e-24)
+    return np.linalg.cholesky(
+        spreads @ spreads.T + usual + 1e-14 * np.diag(diagonals(spreads @ spreads.T))
+    )
 
 
 def corrected(edges: Edges, kinds: np.ndarray | int, terms: np.ndarray) -> Edges:

@@ -11,6 +11,7 @@ USUAL_RAD = np.radians([0.1, 0.1, 0.4])
 USUAL_STEPS = np.array([0.02, 0.02, 0.1])
 HONEST_SPREAD = 0.4  # around the covariances of a sender who knows its noise
 LOOSE_SPREAD = 1.1  # around those of one who does not, and around a usual robot's
+LEARNED_DOUBT = 1.15  # on a learned level, in a covariance that is handed out
 MOST_SPREADS = 4.0  # above any of these
 # Loops are no noisier than the most of these: times the usual, times the stated, and metres.
 SLOPPIEST_LOOP, SLOPPIEST_CLAIM, SLOPPIEST_LOOP_M = 15.0, 7.0, 0.5
@@ -55,3 +56,11 @@ CAUTION_NATS = 3.0  # the odds that a correction needs before it may move the li
 LARGE_SIGMAS = 10.0  # of its own noise, from which a loop's correction is large
 OUTLIER_SIGMAS = 4.0  # An accepted edge that is this far off keeps half its weight.
 LIGHTEST_STEP = 0.1  # the least weight of a step
+
+# Absolute measurements share the tail and the near miss.
+FALSE_PRIOR_SHARE = 0.1
+FALSE_PRIOR_WINDOWS = 121, 31  # by part: a run of false ones is under half as long as this
+FAR_PRIOR_MISS = 30.0  # times its own noise
+DETERMINED_RAD = 0.1  # The map turns to its priors once they know the angle this well,
+CONTRADICTION_SIGMAS = 5.0  # or once they rule out the present one by this much.
+LASTING_LENGTH_ERROR = 1.5  # times the learned noise: lengths stay wrong through an outage

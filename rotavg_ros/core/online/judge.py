@@ -42,10 +42,10 @@ class Revisit:
 class Judge:
     def __init__(self, review: Review, rows: np.ndarray) -> None:
         """`rows` has each of the review's edges' place in the order of arrival."""
-        drive, short, revisits, settled = review
+        drive, short, revisits, settled, _ = review
         _, self._sigmas, spreads, _ = settled.estimate
         # The next loop may be the one that proves a drift.
-        self._spreads = with_usual_drift(spreads, self._sigmas, drive.shapes.sender.step)
+        self._spreads = with_usual_drift(spreads, self._sigmas, drive.steps)
         self._pairs, self._crowd = short.crowd, settled.crowds[1]
         loops = drive.shapes.kinds[revisits.rows] == LOOP
         edges, groups = drive.shapes.edges[revisits.rows[loops]], revisits.group[loops]

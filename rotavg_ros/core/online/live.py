@@ -16,9 +16,9 @@ _ORIGIN: Row = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
 
 class LivePoses:
-    def __init__(self, solved: Poses, terms: np.ndarray) -> None:
+    def __init__(self, solved: Poses, terms: np.ndarray, stretch: float = 1.0) -> None:
         self.solved, self.tail = solved, list[Row]()
-        self._known = solved.size
+        self._known, self._stretch = solved.size, stretch
         self._terms = terms.tolist() if terms.any() else None
 
     def __getitem__(self, index: int) -> Row:
@@ -37,6 +37,10 @@ class LivePoses:
             parent = graph.sources[row] if forward else graph.targets[row]
             self.tail.append(_compose(self[parent], self._step(graph.edges[row], forward)))
 
+    def first(self, count: int) -> Poses:
+        R, t = self.solved.followed_by(self.tail_poses(count))
+        return Poses(R[:, :count], t[:, :count])
+
     def tail_poses(self, count: int) -> Poses:
         rows = np.fromiter(chain.from_iterable(self.tail[: max(count - self._known, 0)]), float)
         rows = rows.reshape(-1, 7).T
@@ -44,6 +48,8 @@ class LivePoses:
 
     def _step(self, edge: Edge, forward: bool) -> Row:
         step = edge.quat_xyzw + (edge.translation or _ORIGIN[4:])
+        if self._stretch != 1:
+            step = (*step[:4], *(value * self._stretch for value in step[4:]))
         if not forward:
             x, y, z, w, a, b, c = step
             step = _compose((-x, -y, -z, w, 0.0, 0.0, 0.0), (*_ORIGIN[:4], -a, -b, -c))

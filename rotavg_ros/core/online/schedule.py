@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from rotavg_ros.core.measurements.anchors import PriorStore
 from rotavg_ros.core.measurements.graph import Graph
 
 _SHORT_CYCLES = 64  # edges that may wait for an update when no loop comes
 _FIRST_REVIEW = 8  # cycles
 _GROWTH = 4
 _DISSENT = 1  # edges in a row that agree with each other, and are not accepted
+_TILTS = 10  # priors without a position that may wait for an update
+_PRIOR_GROWTH = 1.5
+_PRIOR_DISSENT = 8  # rejected priors more than a third of those since the last full solve
 
 
 class Schedule:
@@ -27,6 +31,18 @@ class Schedule:
         return (
             cycles >= max(_FIRST_REVIEW, _GROWTH * self._reviewed) or len(dissent) >= self._dissent
         )
+
+    @staticmethod
+    def priors_due(priors: PriorStore, followed: int) -> bool:
+        waiting = len(priors.placed) - followed
+        return priors.last_position > followed or waiting >= (_TILTS if followed else 1)
+
+    @staticmethod
+    def regrounding_due(weights: np.ndarray, solved: int) -> bool:
+        """Whether the priors have grown much, or the map has strayed from them."""
+        rejected, new = np.count_nonzero(weights[solved:] == 0), len(weights) - solved
+        strayed = rejected > new / 3 + max(_PRIOR_DISSENT, solved / 50)
+        return bool(strayed) or len(weights) >= max(_FIRST_REVIEW, _PRIOR_GROWTH * solved)
 
     def reviewed(self, dissent: list[int], weights: np.ndarray, keyframes: int) -> None:
         """Ask for a longer run of dissent next time, unless this one proved right."""

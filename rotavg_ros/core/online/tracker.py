@@ -33,7 +33,7 @@ class Tracker:
     def __init__(
         self, review: Review, solution: Solution, order: np.ndarray, rows: np.ndarray
     ) -> None:
-        drive, _, revisits, settled = review
+        drive, _, revisits, settled, _ = review
         self.now, self._sigmas, self._near = solution, settled.estimate.sigmas, settled.crowds[0]
         self.dissent: list[int] = []  # the longest run of edges that agree and are not accepted
         self._likely: dict[Revisit, int] = {}  # pending, each with the keyframe of its last loop
@@ -165,7 +165,7 @@ class Tracker:
         return self._road.shaped(self._renumbered(rows))
 
     def _renumbered(self, rows: np.ndarray | slice) -> Edges:
-        edges = self._edges[rows]
+        edges = self._edges[rows].stretched(self.now.stretch)
         if self._place is not None:
             edges = edges.between(self._placed(edges.i), self._placed(edges.j))
         return as_sent_where_needed(edges, self._road.sender)

@@ -7,6 +7,7 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.table import ODOMETRY
 from rotavg_ros.core.model import calibration, priors
+from rotavg_ros.core.model.holding import TIGHT, widths
 from rotavg_ros.core.model.noise import Evidence, Learn
 from rotavg_ros.core.refinement.joint import JointProblem, System
 
@@ -38,35 +39,43 @@ def refine(
     tolerance: float = 0.02,
     robust: bool = True,
     calibrate: bool = False,
+    width: float = TIGHT,
 ) -> Refined:
     """Gauss-Newton, until no keyframe turns by `tolerance` radians and the levels stand.
 
-    If `robust`, edges get Cauchy weights. To `calibrate` is to choose the hypothesis afresh.
+    If `robust`, edges get Cauchy weights. To `calibrate` is to choose the hypothesis afresh. The
+    priors' weights narrow from `width`.
     """
     (poses, sigmas, spreads, terms), shapes = start, problem.shapes
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
-    for _ in range(_STEPS):
+    loose, edges = widths(width)[:-2], slice(len(shapes))
+    for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
-        system = System(problem, poses, sigmas, weights)
-        expected = (system.simulate(spreads, _PROBES, seed)[1] ** 2).mean(axis=2)
+        system = System(problem, poses, sigmas, weights, loose[0] if loose else TIGHT)
+        expected = (system.simulate(spreads, _PROBES, seed)[1][edges] ** 2).mean(axis=2)
         turns = shapes.level == ODOMETRY
-        found = system.left(terms)[turns] ** 2
+        found = system.left(terms)[edges][turns] ** 2
         system.pull = calibration.unbiased(system.pull, min(found.sum(), expected[turns].sum()))
         if calibrate:
-            spreads, terms = (
-                calibration.choose(system.information, system.pull, shapes.sender.step)[0],
-                calibration.NONE,
-            )
+            # Priors share errors with their neighbours, and so overstate what a term gains.
+            surcharge, terms = priors.UNSTATED_NATS * bool(problem.holding), calibration.NONE
+            spreads = calibration.choose(
+                system.information, system.pull, shapes.sender.step, surcharge
+            )[0]
         if spreads.any():
             terms = system.terms(spreads)
         (poses, turn), left = system.step(terms), system.left(terms)
         if turn > _LINEAR_TURN:
             continue
-        before, update, found = sigmas, weights, left**2 / weights[:, None]
+        before, update, found = sigmas, weights, left[edges] ** 2 / weights[:, None]
         if robust:
-            update = 1 / (1 + found.sum(axis=1) / priors.OUTLIER_SIGMAS**2)
+            update = 1 / (1 + found.sum(axis=1) / (loose[0] if loose else TIGHT) ** 2)
             # A step that kept no weight would take a whole cycle's error, as a kink.
             update[: poses.size - 1] = update[: poses.size - 1].clip(priors.LIGHTEST_STEP)
+            update[shapes.edges.forced] = 1
+        if loose:
+            weights, loose = update, loose[1:]
+            continue
         sigmas = learn(sigmas, Evidence.summed(shapes.level, say * found, say * expected))
         if turn < tolerance and np.allclose(sigmas, before, rtol=0.15) and reweighed >= 2 * robust:
             sigmas = before

@@ -11,6 +11,7 @@ from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import times, transposed
 from rotavg_ros.core.measurements.table import LOOP
 from rotavg_ros.core.model import calibration
+from rotavg_ros.core.model.holding import TIGHT, Holding
 from rotavg_ros.core.model.shapes import Shapes
 
 _DAMPING = 2e-15  # a few roundings, which keeps the factor definite
@@ -18,15 +19,24 @@ _LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
 
 
 class JointProblem:
-    """Edges whose first ones are the steps of `forest`. Keyframe 0 stays where it is.
+    """Edges whose first ones are the steps of `forest`. Without priors, keyframe 0 stays put.
 
     Unless the calibration holds `everywhere`, it is kept to the steps that lie in a cycle.
     """
 
-    def __init__(self, forest: Forest, shapes: Shapes, everywhere: bool = True) -> None:
-        self.forest, self.shapes, count = forest, shapes, len(forest.parent)
+    def __init__(
+        self,
+        forest: Forest,
+        shapes: Shapes,
+        everywhere: bool = True,
+        holding: Holding | None = None,
+    ) -> None:
+        self.forest, self.shapes, self.holding, count = forest, shapes, holding, len(forest.parent)
+        # A prior is a row from its keyframe to itself.
+        held = np.r_[holding.anchors.k, 0] if holding else np.zeros(0, np.intp)
+        self.i, self.j = np.r_[shapes.edges.i, held], np.r_[shapes.edges.j, held]
         self.place = Laplacian(count, shapes.edges.i, shapes.edges.j).elimination_places()
-        i, j = self.place[shapes.edges.i], self.place[shapes.edges.j]
+        i, j = self.place[self.i], self.place[self.j]
         slots, *self.pattern = compress(count, i, j)
         self.diagonal = slots[-count:]
         self.at_ends = _summing(i, count), _summing(j, count)
@@ -62,10 +72,18 @@ def _summing(slots: np.ndarray, count: int) -> csc_matrix:
 
 
 class System:
-    """One linearisation, factored. Residuals are whitened, (m, size, k) for k problems at once."""
+    """One linearisation, factored. Residuals are whitened, (m, size, k) for k problems at once.
+
+    The priors' rows follow the edges', with Cauchy weights of that `width`.
+    """
 
     def __init__(
-        self, problem: JointProblem, poses: Poses, sigmas: np.ndarray, weights: np.ndarray
+        self,
+        problem: JointProblem,
+        poses: Poses,
+        sigmas: np.ndarray,
+        weights: np.ndarray,
+        width: float = TIGHT,
     ) -> None:
         self.problem, self.poses, shapes = problem, poses, problem.shapes
         edges, twists = shapes.edges, shapes.sender.twists
@@ -74,13 +92,20 @@ class System:
         whitening = problem.whitening * scale[:, :, None]
         self.at_j = whitening @ transposed(axes)
         self._at_i = -self.at_j @ twists.shift(poses.t[:, edges.j] - poses.t[:, edges.i])
-        self._jacobians = self._at_i * (edges.i > 0)[:, None, None], self.at_j
-        if not edges.j.all():
-            self._jacobians = self._jacobians[0], self.at_j * (edges.j > 0)[:, None, None]
-        self._factor = Factor(self._normal(), "NATURAL", twists.size)
         # Solving for the calibration's columns too eliminates the poses: a Schur complement.
-        sides = np.concatenate([residual[:, :, None], problem.effects(poses, axes)], axis=2)
-        self._changes, self._left = self._solve(whitening @ sides)
+        sides = whitening @ np.concatenate([residual[:, :, None], problem.effects(poses, axes)], 2)
+        if problem.holding:
+            at_k, off = problem.holding.rows(poses, width)
+            self._jacobians = np.r_[self._at_i, 0 * at_k], np.r_[self.at_j, at_k]
+            self._at_i, self.at_j = self._jacobians
+            sides = np.r_[sides, off[:, :, None] * np.eye(sides.shape[2])[0]]
+        else:
+            self._at_i[edges.i == 0] = 0
+            self._jacobians = self._at_i, self.at_j
+            if not edges.j.all():
+                self._jacobians = self._at_i, self.at_j * (edges.j > 0)[:, None, None]
+        self._factor = Factor(self._normal(), "NATURAL", twists.size)
+        self._changes, self._left = self._solve(sides)
         flat = self._left.reshape(-1, 1 + calibration.TERMS)
         self.information, self.pull = flat[:, 1:].T @ flat[:, 1:], flat[:, 1:].T @ flat[:, 0]
 
@@ -92,7 +117,8 @@ class System:
         data += problem.at_pairs[1] @ transposed(coupling).reshape(len(coupling), -1)
         data = data.reshape(-1, size, size)
         data[problem.diagonal] = self._gather(at_i, at_j) * (1 + _DAMPING * np.eye(size))
-        data[problem.diagonal[problem.place[0]]] = np.eye(size)
+        if not problem.holding:
+            data[problem.diagonal[problem.place[0]]] = np.eye(size)
         return bsr_matrix((data, *problem.pattern), (count * size,) * 2).tocsr().T
 
     def _gather(self, for_i: np.ndarray, for_j: np.ndarray) -> np.ndarray:
@@ -103,7 +129,7 @@ class System:
 
     def _solve(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change of each pose, and the residuals that are left."""
-        edges, pulls = self.problem.shapes.edges, self._gather(whitened, whitened)
+        edges, pulls = self.problem, self._gather(whitened, whitened)
         x = self._factor.solve(pulls.reshape(-1, pulls.shape[2])).reshape(pulls.shape)
         x = x[self.problem.place]
         return x, whitened - self._at_i @ x[edges.i] - self.at_j @ x[edges.j]
@@ -127,6 +153,20 @@ class System:
         move = twists.exp(change * _LONGEST_TURN / max(turn, _LONGEST_TURN))
         poses = Poses(so3.multiply(move.R, self.poses.R), self.poses.t + move.t)
         return poses, turn
+
+    def covariance(
+        self, keyframes: np.ndarray, maps: np.ndarray, spreads: np.ndarray
+    ) -> np.ndarray:
+        """Of the sum of some keyframes' twists, each through its matrix in `maps`."""
+        loads, size = np.zeros((len(self._changes), *maps.shape[1:])), maps.shape[1]
+        moves = (keyframes > 0) | bool(self.problem.holding)
+        np.add.at(loads, self.problem.place[keyframes[moves]], transposed(maps[moves]))
+        loads = loads.reshape(-1, size)
+        effects = (maps @ self._changes[keyframes, :, 1:]).sum(axis=0)
+        return (
+            loads.T @ self._factor.solve(loads)
+            + effects @ self._terms(spreads, spreads.T) @ effects.T
+        )
 
     def simulate(self, spreads: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Pass noise through the same solve: how far it moves the poses, and what it leaves."""

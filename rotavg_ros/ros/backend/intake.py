@@ -1,15 +1,22 @@
 """The one door through which every adapter hands in its edges."""
 
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.overrules import AUTO
+from rotavg_ros.core.measurements.prior import Prior
+from rotavg_ros.formats.notes import Note, datum_note, overrules_note, prior_note
 from rotavg_ros.intake.drives import Drives
+from rotavg_ros.intake.sensors import Odometry, Sensors
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.session import Session
 from rotavg_ros.ros.backend.state import Recorder
+from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.health import Health
 
 
@@ -18,7 +25,10 @@ class Intake:
 
     def __init__(self, parameters: Parameters, health: Health) -> None:
         self._parameters, self.health, self.warn = parameters, health, health.warn
-        self.on_keyframe: list[Callable[[Key, Edge], None]] = []
+        self.on_keyframe: list[Callable[[Key, Edge], None]] = [
+            lambda *new: self.sensors.keyframe(*new)
+        ]
+        self.pose_at: Odometry = lambda stamp_ns: None
         self.on_start_over: list[Callable[[], None]] = []
         # What was accepted once is resumed whole, even if a limit has been lowered since.
         unlimited = replace(Config(), max_keyframes=2**31 - 1, max_edges=2**31 - 1)
@@ -26,6 +36,13 @@ class Intake:
         self._recorder = Recorder(path, self.session, health) if path else None
         self.session.backend.config = parameters.config
         self.drives = Drives(self.warn, self.session.backend.edges())
+        self._datum, given = (
+            self._recorder.datum if self._recorder else None,
+            parameters.wiring.given_datum,
+        )
+        self.sensors = self._sensors()
+        if self._datum and given and given != self._datum:
+            self.warn(f"the parameter datum is ignored: the stored map has its own, {self._datum}")
 
     def take(self, edge: Edge) -> None:
         """An edge under the front-end's own keys, which it may have begun anew."""
@@ -46,7 +63,7 @@ class Intake:
         if not session.add(edge):
             self.health.repeats += 1
             return
-        self._record(edge)
+        self._record([edge])
         if edge.warning:
             self.warn(f"{edge.warning}: edge {edge.source!r} -> {edge.target!r}")
         if new and (newest := session.backend.newest()):
@@ -57,11 +74,41 @@ class Intake:
         self.session.state(key, odom_T_key, stamp_ns)
         self._record()
 
+    def add_prior(self, prior: Prior) -> None:
+        if not self.session.add_prior(prior):
+            self.health.repeats += 1
+            return
+        notes = [prior_note(prior)]
+        if prior.position and self.sensors.datum and not self._datum:
+            self._datum = self.sensors.datum
+            notes.append(datum_note(self._datum))
+        self._record(notes=notes)
+
+    @contextmanager
+    def editing(self) -> Iterator[None]:
+        """Keep the overrules that the block changes."""
+        backend = self.session.backend
+        before = backend.overrules()
+        yield
+        now = dict.fromkeys(before, AUTO) | backend.overrules()
+        if changed := {edge: word for edge, word in now.items() if before.get(edge) != word}:
+            rows = {row: changed[e] for row, e in enumerate(backend.edges()) if e in changed}
+            self._record(notes=[overrules_note(rows)])
+            self.session.changed_at = time.monotonic()
+
+    def replace(self, edge: Edge) -> None:
+        backend, count = self.session.backend, self.session.edge_count
+        with self.editing():
+            backend.replace_edge(edge)
+            self.session.edge_count = len(backend.edges())
+            self._record([edge] * (self.session.edge_count - count))
+
     def start_over(self) -> None:
         if self._recorder:
             self._recorder.start_over()
         self.session = Session(self._parameters.config, self._parameters.wiring)
-        self.drives = Drives(self.warn)
+        self.drives, self._datum = Drives(self.warn), None
+        self.sensors = self._sensors()
         for listener in self.on_start_over:
             listener()
 
@@ -70,7 +117,15 @@ class Intake:
         if self._recorder:
             self._recorder.close()
 
-    def _record(self, *edges: Edge) -> None:
+    def _sensors(self) -> Sensors:
+        def add(prior: Prior) -> None:
+            with self.health.refusing():
+                self.add_prior(prior)
+
+        wiring = self._parameters.wiring
+        return Sensors(add, wiring, TURNS[wiring.axes], self._datum, lambda at: self.pose_at(at))
+
+    def _record(self, edges: Sequence[Edge] = (), notes: Sequence[Note] = ()) -> None:
         origins = self.session.reckoning.new_origins()
-        if self._recorder and (edges or origins):
-            self._recorder.record(edges, origins)
+        if self._recorder and (edges or origins or notes):
+            self._recorder.record(edges, origins, notes)

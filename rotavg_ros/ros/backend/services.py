@@ -9,7 +9,9 @@ from rclpy.task import Future
 from std_srvs.srv import Trigger
 
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.outputs import write_result
+from rotavg_ros.intake.geodesy import Datum
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
@@ -42,7 +44,9 @@ class Services:
 
     async def _save(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
         prefix = self._parameters.tuning.save_prefix
-        return await self._after_solving(lambda session: _write(session, prefix))
+        return await self._after_solving(
+            lambda session: _write(session, prefix, self._intake.sensors.datum)
+        )
 
     async def _reset(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
         try:
@@ -86,12 +90,14 @@ def _summary(session: Session) -> str:
     )
 
 
-def _write(session: Session, prefix: str) -> str:
+def _write(session: Session, prefix: str, datum: Datum | None) -> str:
     edges = session.backend.edges()  # First, so that the trajectory has all their keyframes.
     if not edges:
         raise RotavgError("there is nothing to save: no edge has arrived")
-    trajectory = session.trajectory()
-    paths = [Path(prefix + extension).expanduser().absolute() for extension in (".g2o", ".tum")]
+    backend = session.backend
+    more = GraphFile([], priors=backend.priors(), overrules=backend.overrules(), datum=datum)
+    trajectory, maps = session.as_saved(), (".geojson", ".gpx") * bool(datum and session.has_fixes)
+    paths = [Path(prefix + suffix).expanduser().absolute() for suffix in (".g2o", ".tum", *maps)]
     for path in paths:
-        write_result(path, trajectory, edges)
-    return f"wrote {paths[0]} and {paths[1]}"
+        write_result(path, trajectory, edges, more)
+    return "wrote " + " and ".join(map(str, paths))

@@ -9,13 +9,18 @@ from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.core.results import Pose, Trajectory, moved, pose_of
+from rotavg_ros.core.measurements.prior import Prior
+from rotavg_ros.core.results import Trajectory, moved, pose_of
 from rotavg_ros.intake.reckoning import DeadReckoning
 from rotavg_ros.ros.backend.settings import Wiring
+from rotavg_ros.ros.wire.axes import TURNS
 
 
 class Session:
-    """The engine, and the front-end's view of the same keyframes. Poses have the input's axes."""
+    """The engine, and the front-end's view of the same keyframes.
+
+    The engine's world is the map frame, while the robot keeps the input's axes.
+    """
 
     def __init__(self, config: Config, wiring: Wiring) -> None:
         self.backend, self.reckoning = Backend(config), DeadReckoning()
@@ -23,6 +28,9 @@ class Session:
         self.changed_at = self.last_edge_at = time.monotonic()
         self._keeps_frame = wiring.origin == "front_end"
         self._lock, self._map_T_odom = threading.Lock(), ORIGIN
+        self._turn, self.has_priors, self.has_fixes = TURNS[wiring.axes], False, False
+        if self._turn is not ORIGIN:
+            self.backend.place(self._turn.t, self._turn.R)
         self._first: Key | None = None
         self._unattached: Key | None = None  # a stated keyframe that no edge has brought yet
         self._first_stamps: dict[Key, int] = {}  # No edge carries a component's first stamp.
@@ -36,6 +44,7 @@ class Session:
                 self._first = edge.source if edge.source in self.reckoning.origins else edge.target
             if self._unattached in (edge.source, edge.target):
                 self._unattached = None
+            self._keep_frame()
         self.edge_count += 1
         self.changed_at = self.last_edge_at = time.monotonic()
         return True
@@ -49,13 +58,24 @@ class Session:
                 self._unattached = key
             if stamp_ns is not None and not (known and self.backend.pose(key).stamp_ns is not None):
                 self._first_stamps[key] = stamp_ns
-        if self._keeps_frame and self.reckoning.changed:
+            self._keep_frame()
+
+    def add_prior(self, prior: Prior) -> bool:
+        if new := self.backend.add_prior(prior):
+            self.has_priors, self.changed_at = True, time.monotonic()
+            self.has_fixes |= bool(prior.position)
+        return new
+
+    def _keep_frame(self) -> None:
+        if self._keeps_frame and self._first in self.reckoning.changed:
+            R, t = self._turn @ self.reckoning.origins[self._first]
+            self.backend.place(t, R, self._first)
             self.changed_at = time.monotonic()
 
-    def newest(self) -> tuple[Pose, Poses] | None:
-        """As the engine has it, and its pose in the map."""
-        newest = self.backend.newest()
-        return (newest, self.map_T_world() @ pose_of(newest)) if newest else None
+    def as_saved(self) -> Trajectory:
+        """In the axes of the input, unless priors have given it a world."""
+        plain = self.has_priors or self._turn is ORIGIN
+        return moved(self.trajectory(), ORIGIN if plain else self._turn.inverse())
 
     def trajectory(self) -> Trajectory:
         trajectory, stamps = self.backend.trajectory(), self._first_stamps.copy()
@@ -63,18 +83,10 @@ class Session:
             for row in np.unique(trajectory.components, return_index=True)[1].tolist():
                 key = trajectory.keys[row]
                 trajectory.stamps_ns[row] = stamps.get(key, trajectory.stamps_ns[row])
-        return moved(trajectory, self.map_T_world())
+        return trajectory
 
     def idle_seconds(self) -> float:
         return time.monotonic() - self.last_edge_at
-
-    def map_T_world(self) -> Poses:
-        """From the engine's frame."""
-        if not self._keeps_frame or self._first is None:
-            return ORIGIN
-        return (
-            self.reckoning.origins[self._first] @ pose_of(self.backend.pose(self._first)).inverse()
-        )
 
     def map_T_odom(self, wait: bool = True) -> Poses:
         """Unless it may wait for an edge that is being added, this gives its last answer again."""
@@ -87,7 +99,11 @@ class Session:
 
     def _correction(self) -> Poses:
         key = self._unattached
-        if newest := self.newest():
+        if newest := self.backend.newest():
             # The engine will start a new component where the newest keyframe stands.
-            return newest[1] @ self.reckoning[newest[0].key if key is None else key].inverse()
-        return ORIGIN if key is None or self._keeps_frame else self.reckoning[key].inverse()
+            return pose_of(newest) @ self.reckoning[newest.key if key is None else key].inverse()
+        return (
+            self._turn
+            if key is None or self._keeps_frame
+            else self._turn @ self.reckoning[key].inverse()
+        )

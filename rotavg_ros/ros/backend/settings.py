@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from rotavg_ros.core.config import check_settings, setting
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.intake.settings import Keyframing
+from rotavg_ros.intake.settings import Keyframing, Mounting
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wiring:
+class Wiring(Mounting):
     """What the node is connected to. Fixed once it runs."""
 
     input: str = setting(
@@ -31,6 +31,7 @@ class Wiring:
     )
     map_frame: str = setting("map", "The frame of the corrected poses.")
     odom_frame: str = setting("odom", "The frame of the front-end's own poses.")
+    base_frame: str = setting("base_link", "The robot's frame, which ~/fix names.")
     state_file: str = setting("", "The file that the graph is kept in and resumed from, if any.")
     qos_reliability: str = setting(
         "reliable", "Reliability of the inputs.", choices=("reliable", "best_effort")
@@ -43,7 +44,7 @@ class Wiring:
     )
 
     def __post_init__(self) -> None:
-        check_settings(self)
+        super().__post_init__()
         frames = {self.map_frame.strip(), self.odom_frame.strip()}
         if len(frames - {""}) < 2:
             raise RotavgError("map_frame and odom_frame must be two different names")

@@ -3,11 +3,13 @@
 import threading
 from collections import deque
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.formats.notes import Note
 from rotavg_ros.formats.state import Journal
 from rotavg_ros.ros.backend.session import Session
 from rotavg_ros.ros.wire.health import Health
@@ -20,18 +22,29 @@ class Recorder:
     def __init__(self, path: str, session: Session, health: Health) -> None:
         """Open the state file, and put what it holds into the session."""
         self._journal, self._health = Journal(Path(path).expanduser()), health
-        self._waiting: deque[tuple[Sequence[Edge], dict[Key, Poses]]] = deque()
+        self._waiting: deque[tuple[Sequence[Edge], dict[Key, Poses], Sequence[Note]]] = deque()
         self._lock = threading.Lock()
-        edges = self._journal.load()
-        session.reckoning.origins.update(self._journal.origins())
-        for edge in edges:
+        try:
+            stored = self._journal.load()
+            session.reckoning.origins.update(self._journal.origins())
+        except RotavgError:
+            self._journal.close()
+            raise
+        for edge in stored.edges:
             session.add(edge)
+        for prior in stored.priors:
+            session.add_prior(prior)
+        for edge, verdict in stored.overrules.items():
+            session.backend.overrule(edge, verdict)
         session.reckoning.resumed()
+        self.datum = stored.datum
         self._worker = Worker("state file", self._try_to_write, lambda: _PERIOD, health.warn)
 
-    def record(self, edges: Sequence[Edge], origins: dict[Key, Poses]) -> None:
-        """Queue edges, and the odom poses of keyframes that begin a drive."""
-        self._waiting.append((edges, origins))
+    def record(
+        self, edges: Sequence[Edge], origins: dict[Key, Poses], notes: Sequence[Note]
+    ) -> None:
+        """Queue edges, the odom poses of keyframes that begin a drive, and notes."""
+        self._waiting.append((edges, origins, notes))
 
     def start_over(self) -> None:
         with self._lock:
@@ -50,14 +63,15 @@ class Recorder:
             with self._lock:
                 self._write()
         except RotavgError as error:
-            self._health.state_error = f"{error} ({len(self._waiting)} edges wait in memory)"
+            self._health.state_error = f"{error} ({len(self._waiting)} entries wait in memory)"
             self._health.warn(f"cannot write the state file: {self._health.state_error}")
 
     def _write(self) -> None:
         """Edges leave the queue only once they are on disk."""
         if batch := self._waiting.copy():
-            origins = {key: pose for _, poses in batch for key, pose in poses.items()}
-            self._journal.append([edge for edges, _ in batch for edge in edges], origins)
+            edges, origins, notes = zip(*batch, strict=True)
+            latest = {key: pose for poses in origins for key, pose in poses.items()}
+            self._journal.append(chain(*edges), latest, chain(*notes))
             for _ in batch:
                 self._waiting.popleft()
         self._health.state_error = ""

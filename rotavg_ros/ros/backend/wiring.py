@@ -7,6 +7,7 @@ from typing import Any
 from rclpy.node import Node
 
 from rotavg_ros.ros.backend import inputs
+from rotavg_ros.ros.backend.inputs import absolute, edits
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.interpreter import Interpreter
@@ -29,7 +30,7 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
         intake, interpreter = Intake(parameters, health), Interpreter()
         try:
             interpreter.graph_has(intake.session.edge_count)
-            poses = PoseOutputs(node, parameters, intake, active)
+            parts.callback((poses := PoseOutputs(node, parameters, intake, active)).stop)
             parts.callback(Correction(node, parameters, intake, active).stop)
             parts.callback((graph := GraphOutputs(node, parameters, intake, active)).stop)
             parts.callback((solver := Solver(intake, parameters, poses.publish_newest)).stop)
@@ -44,6 +45,8 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
         subscriptions = Subscriptions(node, parameters.wiring, health, after_batch, active)
         subscriptions.after_drain.append(intake.flush)
         adapter.connect(subscriptions, intake, parameters, poses)
+        absolute.connect(subscriptions, intake)
+        edits.connect(subscriptions, intake)
         Services(node, parameters, intake, subscriptions, solver, graph)
         resumed = f", resumed with {n} edges" if (n := intake.session.edge_count) else ""
         node.get_logger().info(f"Ready for {parameters.wiring.input} input{resumed}")

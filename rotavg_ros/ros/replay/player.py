@@ -19,35 +19,42 @@ from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.parameter import parameter_value_to_python
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Imu, NavSatFix
+from std_msgs.msg import String
 from std_srvs.srv import Trigger
 from tqdm import tqdm
 
 from rotavg_ros.cli.files import add_quaternion_order
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.formats.bag_topics import TOPIC_HELP
+from rotavg_ros.formats.bag_topics import EDGES, FIX, IMU, PRIORS, TOPIC_HELP
 from rotavg_ros.formats.outputs import check_output_path
 from rotavg_ros.intake.settings import Keyframing
 from rotavg_ros.intake.track import SECOND
-from rotavg_ros.ros.replay.recording import EDGES, ODOM, Recording
+from rotavg_ros.ros.replay.recording import ODOM, Recording
 from rotavg_ros.ros.wire import process
-from rotavg_ros.ros.wire.axes import TURNS, in_axes
+from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.cdr import path_poses
 from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.qos import latched
 
 _CLOCK_PERIOD = 0.02  # seconds of wall time
 _UNACKNOWLEDGED = 50_000  # edges that may be under way
+_TOPICS = dict.fromkeys((EDGES, ODOM, PRIORS), nav_msgs.msg.Odometry) | {IMU: Imu, FIX: NavSatFix}
+_OVERRULE = "/overrule"
 
 
 class PlayerNode(Node):
     def __init__(self, backend: str, timeout: float, stop: threading.Event) -> None:
         super().__init__("rotavg_player")
         self._backend, self._timeout, self._stop = backend, timeout, stop
-        self._topics = {
-            topic: self.create_publisher(nav_msgs.msg.Odometry, topic, latched(_UNACKNOWLEDGED))
-            for topic in (EDGES, ODOM)
+        self._topics: dict[str, Any] = {
+            topic: self.create_publisher(kind, topic[1:], latched(_UNACKNOWLEDGED))
+            for topic, kind in _TOPICS.items()
         }
+        self._topics[_OVERRULE] = self.create_publisher(
+            String, backend + _OVERRULE, latched(_UNACKNOWLEDGED)
+        )
         self._ticks = self.create_publisher(Clock, "/clock", 10)
         self._optimize: Any = self.create_client(Trigger, f"{backend}/optimize")
         self._parameter_client: Any = self.create_client(GetParameters, f"{backend}/get_parameters")
@@ -58,8 +65,8 @@ class PlayerNode(Node):
         def ready() -> bool:
             return self._optimize.service_is_ready() and all(
                 topic.get_subscription_count()
-                >= max(self.count_subscribers(topic.topic_name), needed)
-                for topic, needed in zip(self._topics.values(), (1, 0), strict=True)
+                >= max(self.count_subscribers(topic.topic_name), name != ODOM)
+                for name, topic in self._topics.items()
             )
 
         topic = self._topics[EDGES].topic_name
@@ -93,6 +100,9 @@ class PlayerNode(Node):
                 self._wait_for_acknowledgement()
         progress.close()
         self._tick(latest_ns or 0)
+        for text in recording.overrules():
+            self._wait_for_acknowledgement()
+            self._topics[_OVERRULE].publish(String(data=text))
         self._wait_for_acknowledgement()
 
     def finish(self) -> str:
@@ -102,15 +112,16 @@ class PlayerNode(Node):
             raise RotavgError(f"the node could not optimise: {response.message}")
         return response.message
 
-    def fetch_path(self) -> tuple[np.ndarray, Poses]:
-        """The node's latest path, turned back into the axes of the input."""
+    def fetch_path(self, in_world: bool) -> tuple[np.ndarray, Poses]:
+        """The node's latest path, turned back into the axes of the input; but for the world's."""
         received: list[bytes] = []
         topic = f"{self._backend}/path"
         self.create_subscription(nav_msgs.msg.Path, topic, received.append, latched(), raw=True)
         self._wait(lambda: bool(received), topic, self._timeout)
         (axes,) = self.settings("axes")
         stamps_ns, poses = path_poses(received[-1])
-        return stamps_ns, in_axes(TURNS[axes].inverse(), poses)
+        turn = TURNS[axes].column
+        return stamps_ns, (poses if in_world else turn.inverse() @ poses) @ turn
 
     def _tick(self, time_ns: int) -> None:
         self._ticks.publish(Clock(clock=header(time_ns, "").stamp))
@@ -155,7 +166,7 @@ def _play(args: argparse.Namespace, stop: threading.Event) -> None:
             node.play(recording, args.rate)
         print(node.finish(), flush=True)
         if args.output:
-            recording.write(Path(args.output), *node.fetch_path())
+            recording.write(Path(args.output), *node.fetch_path(recording.has_priors))
             print(f"Wrote {args.output}", flush=True)
     finally:
         node.destroy_node()

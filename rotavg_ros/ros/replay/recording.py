@@ -1,5 +1,8 @@
 """What the player plays: a bag's messages as they are, or a graph's edges as messages."""
 
+import heapq
+import shlex
+import struct
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,13 +16,15 @@ from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.formats import bag_graph, bag_topics, bags, rosbag
+from rotavg_ros.formats.bag_topics import EDGES
 from rotavg_ros.formats.graphs import file_format, read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.outputs import write_result
 from rotavg_ros.formats.rosbag import Message
-from rotavg_ros.intake.settings import Keyframing
+from rotavg_ros.intake.settings import Keyframing, Mounting
+from rotavg_ros.intake.track import SECOND
 
-EDGES, ODOM = "edges", "odom"
+ODOM = "/odom"
 
 
 class Recording:
@@ -27,10 +32,10 @@ class Recording:
         self._path, self._keyframing = path, Keyframing()
         self._topics = bag_topics.choose(path, topic) if file_format(path) == "bag" else None
         if self._topics:
-            self._graph = bag_graph.read_bag(path, self._topics, self._keyframing)
+            self._graph = bag_graph.read_bag(path, self._topics, self._keyframing, Mounting())
         else:
             self._graph = read_graph(path, quaternion_order=quaternion_order)
-            self._graph = replace(self._graph, edges=with_stamps(self._graph.edges))
+            self._graph = self._graph.with_copies(self._graph.edges, with_stamps(self._graph.edges))
         if not self._graph.edges:
             raise RotavgError(f"{path} has no edges to play")
         self._absolute = bool(self._topics and bag_graph.is_odometry_input(path, self._topics))
@@ -42,7 +47,7 @@ class Recording:
             holds = "edges or odometry" if self._absolute else "edges"
             raise RotavgError(f"the node's input is {input_}, but {self._path} plays as {holds}")
         if self._topics and self._absolute and keyframing != self._keyframing:
-            self._graph = bag_graph.read_bag(self._path, self._topics, keyframing)
+            self._graph = bag_graph.read_bag(self._path, self._topics, keyframing, Mounting())
         self._input, self._odom_frame, self._keyframing = input_, odom_frame, keyframing
 
     @property
@@ -51,15 +56,31 @@ class Recording:
         return len(self._graph.edges) if self._input == "edges" else None
 
     def messages(self) -> Iterator[Message]:
-        """On the topics EDGES and ODOM."""
-        if self._topics and not (self._absolute and self._input == "edges"):
-            return self._as_recorded(self._topics)
-        return self._as_edges()
+        """Under the names of the node's topics."""
+        if not (topics := self._topics):
+            return bags.graph_messages(self._graph.edges, self._graph.priors)
+        if not (self._absolute and self._input == "edges"):
+            return self._as_recorded(topics)
+        others = self._as_recorded(bag_topics.Topics(absolute=topics.absolute))
+        return heapq.merge(self._as_edges(), map(_at_its_stamp, others), key=lambda m: m.time_ns)
+
+    @property
+    def has_priors(self) -> bool:
+        return bool(self._graph.priors)
+
+    def overrules(self) -> Iterator[str]:
+        """As the node takes them."""
+        for edge, verdict in self._graph.overrules.items():
+            ends = {edge.source, edge.target}
+            on_pair = [other for other in self._graph.edges if {other.source, other.target} == ends]
+            yield shlex.join(map(str, (verdict, edge.source, edge.target, on_pair.index(edge) + 1)))
 
     def _as_recorded(self, topics: bag_topics.Topics) -> Iterator[Message]:
-        for message in rosbag.messages(self._path, [t for t in topics[:2] if t]):
+        for message in rosbag.messages(self._path, topics.all):
             if message.topic == topics.edges:
                 yield message._replace(topic=EDGES)
+            elif message.topic in topics.absolute:
+                yield message._replace(topic="/" + message.topic.rpartition("/")[2])
             elif topics.frames is None:
                 yield message._replace(topic=ODOM)
             else:
@@ -68,7 +89,7 @@ class Recording:
                         yield self._odometry(stamp_ns, pose)._replace(time_ns=message.time_ns)
 
     def _as_edges(self) -> Iterator[Message]:
-        own = self._graph.vertices if self._absolute else None
+        own = self._graph.vertices
         rows = {key: row for row, key in enumerate(own.keys)} if own else {}
         for edge in self._graph.edges:
             for key in (edge.source, edge.target):
@@ -96,4 +117,9 @@ class Recording:
             )
         stamps = None if unsolved.stamps_ns is None else stamps_ns
         result = replace(unsolved, positions=poses.t.T, quats_xyzw=poses.R.T, stamps_ns=stamps)
-        write_result(output, self._graph.restamped(result), graph.edges())
+        write_result(output, self._graph.restamped(result), graph.edges(), self._graph)
+
+
+def _at_its_stamp(message: Message) -> Message:
+    seconds, nanoseconds = struct.unpack_from("<iI", message.raw.ljust(12, b"\0"), 4)
+    return message._replace(time_ns=seconds * SECOND + nanoseconds)

@@ -1,5 +1,6 @@
 """ROS parameters, derived from the settings' declarations and checked by them."""
 
+from array import array
 from dataclasses import Field, fields, replace
 from typing import Any
 
@@ -17,8 +18,13 @@ def declare(node: Node, group: Any, read_only: bool = False) -> Any:
             read_only=read_only,
             dynamic_typing=True,
         )
-        values[field.name] = node.declare_parameter(field.name, field.default, descriptor).value
+        default = list(field.default) if isinstance(field.default, tuple) else field.default
+        values[field.name] = _plain(node.declare_parameter(field.name, default, descriptor).value)
     return group(**values)
+
+
+def _plain(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list | array) else value
 
 
 def _constraints(field: Field[Any]) -> str:
@@ -29,5 +35,5 @@ def _constraints(field: Field[Any]) -> str:
 
 def changed(settings: Any, values: dict[str, Any]) -> Any:
     return replace(
-        settings, **{f.name: values[f.name] for f in fields(settings) if f.name in values}
+        settings, **{f.name: _plain(values[f.name]) for f in fields(settings) if f.name in values}
     )

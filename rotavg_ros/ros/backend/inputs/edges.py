@@ -29,5 +29,6 @@ def connect(
         Odometry, "edges", lambda m: intake.take(edge_from_odometry(m)), decode=odometry_view
     )
     inputs.add(Odometry, "odom", take_odometry, decode=bytes, optional=True)
+    intake.pose_at = own.pose_at
     intake.on_keyframe.insert(0, own.keyframe)
     intake.on_start_over.append(own.forget_keyframes)

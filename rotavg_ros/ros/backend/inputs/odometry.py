@@ -31,6 +31,7 @@ class _Adapter:
     def start(self) -> None:
         session, self._input = self._intake.session, OdometryInput(self._intake)
         self._input.resume(session.backend.edges(), session.reckoning)
+        self._intake.pose_at = self._input.keyframes.pose_at
         self._intake.health.loops_waiting = 0
 
     def take_odometry(self, raw: bytes) -> None:

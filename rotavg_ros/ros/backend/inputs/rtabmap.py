@@ -3,13 +3,16 @@
 import numpy as np
 from rtabmap_msgs.msg import MapGraph
 
+from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.measurements.edge import Edge
+from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.formats.odometry import checked_pose, nanoseconds, numbers
 from rotavg_ros.intake.names import split_drive
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 
 _NEIGHBOURS, _CLOSURES = (0, 6), (1, 2, 3, 4)
+_GRAVITY = 9
 _MAX_DEPTH = 10  # A later message repeats an earlier one.
 
 
@@ -33,6 +36,11 @@ def _take(message: MapGraph, intake: Intake) -> None:
     steps.sort(key=_newer)
     intake.add_all(sorted(intake.drives.take_whole(steps, closures), key=_newer))
     backend, reckoning = intake.session.backend, intake.session.reckoning
+    for link in message.links:
+        if link.type == _GRAVITY and (key := intake.drives.name(link.from_id)) in backend:
+            with intake.health.refusing():  # Its information is a placeholder.
+                up = checked_pose(link.transform).inverse().R
+                intake.add_prior(Prior.gravity(key, so3.rotate(up, np.array([0.0, 0.0, 1.0]))))
     # RTAB-Map holds its first node where the odometry had it.
     for root in list(filter(reckoning.is_guessed, reckoning.origins)):
         if (own := split_drive(root)[1]) in poses and intake.drives.name(own) == root:

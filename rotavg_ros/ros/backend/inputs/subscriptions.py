@@ -84,10 +84,17 @@ class Subscriptions:
         """Take in what DDS holds, for at most so long on each input."""
         if not self._active.is_set():
             raise RotavgError("the node is not active")
-        for topic in self._inputs:
-            self._drain(topic, seconds)
+        self.catch_up(self.topics, seconds)
         for finish in self.after_drain:
             finish()
+
+    def catch_up(self, topics: list[str], seconds: float) -> None:
+        for topic in topics:
+            self._drain(topic, seconds)
+
+    @property
+    def topics(self) -> list[str]:
+        return list(self._inputs)
 
     def _receive(self, topic: str, raw: bytes) -> None:
         self._handle(topic, raw)

@@ -13,7 +13,6 @@ from rotavg_ros.intake.track import SECOND
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.rivals import Rivals
 from rotavg_ros.ros.backend.parameters import Parameters
-from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.cdr import stamped_bytes
 from rotavg_ros.ros.wire.worker import Worker
 
@@ -51,8 +50,7 @@ class Correction:
             return
         tuning, wiring = self._parameters.tuning, self._parameters.wiring
         frames, stamp_ns = [wiring.map_frame, wiring.odom_frame], self._ahead(tuning.tf_lead)
-        # The odom frame is the front-end's, whose axes stay as they are.
-        pose = TURNS[wiring.axes] @ self._intake.session.map_T_odom(wait=False)
+        pose = self._intake.session.map_T_odom(wait=False)
         self._publisher.publish(stamped_bytes(stamp_ns, frames, pose))
         if tuning.publish_tf and self._tf and self._rivals:
             self._rivals.ours(stamp_ns, pose)

@@ -20,6 +20,11 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
         "loops_waiting": health.loops_waiting,
         "edges_rejected": status.edges_rejected,
         "edges_pending": status.edges_pending,
+        "edges_overruled": status.edges_overruled,
+        "priors": status.priors,
+        "priors_accepted": status.priors_accepted,
+        "priors_rejected": status.priors_rejected,
+        "datum": " ".join(map(str, intake.sensors.datum or ())),
         "edges_held": intake.drives.held,
         "edges_repeated": health.repeats,
         "messages_received": health.received,
@@ -30,6 +35,7 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
         "last_warning": health.last_warning,
         "state_file_error": health.state_error,
         "drift_deg_per_m": " ".join(f"{rate:.3g}" for rate in status.drift_deg_per_m or ()),
+        "length_scale": f"{status.length_scale:.5g}" if status.length_scale else "",
         "turn_scale": f"{status.turn_scale:.4g}" if status.turn_scale else "",
     }
     for percent in (50, 99):

@@ -12,9 +12,9 @@ from visualization_msgs.msg import MarkerArray
 from rotavg_ros.core.results import poses_of
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.diagnostics import diagnostic_status
-from rotavg_ros.ros.backend.outputs.markers import graph_markers
+from rotavg_ros.ros.backend.outputs.markers import Markers
 from rotavg_ros.ros.backend.parameters import Parameters
-from rotavg_ros.ros.wire.axes import TURNS, in_axes
+from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.cdr import path_bytes
 from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.qos import latched
@@ -32,6 +32,7 @@ class GraphOutputs:
         self._path = node.create_publisher(Path, "~/path", latched())
         self._markers = node.create_publisher(MarkerArray, "~/markers", latched())
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._drawing = Markers(parameters.wiring.map_frame)
         self._lock = threading.Lock()
         self._path_at = self._markers_at = 0.0  # the `changed_at` of what each last showed
         self._published_at = self._seconds = 0.0
@@ -66,11 +67,11 @@ class GraphOutputs:
                 trajectory = session.trajectory()
                 stamps = trajectory.stamps_ns
                 stamps = np.zeros(len(trajectory), np.int64) if stamps is None else stamps
-                poses = in_axes(TURNS[wiring.axes], poses_of(trajectory))
+                poses = poses_of(trajectory) @ TURNS[wiring.axes].inverse().column
                 self._path.publish(path_bytes(wiring.map_frame, stamps, poses))
                 self._path_at = changed_at
             if markers_due:
-                self._markers.publish(graph_markers(session, wiring))
+                self._markers.publish(self._drawing.of(session.backend))
                 self._markers_at = changed_at
             if path_due or markers_due:
                 self._published_at, self._seconds = time.monotonic(), time.thread_time() - started

@@ -1,0 +1,1 @@
+"""Absolute measurements: find the world frame, and hold the map to it."""
