@@ -60,8 +60,8 @@ setup(
     entry_points={
         "console_scripts": [
             "rotavg = rotavg_ros.cli.main:main",
-            "rotavg_backend = rotavg_ros.ros.backend.node:main",
-            "rotavg_player = rotavg_ros.ros.replay.player:main",
+            "rotavg_backend = rotavg_ros.ros.start:backend",
+            "rotavg_player = rotavg_ros.ros.start:player",
         ]
     },
 )

@@ -43,8 +43,6 @@ def backend(context):
             {"use_sim_time": LaunchConfiguration("use_sim_time")},
         ],
         remappings=[(topic, LaunchConfiguration(topic)) for topic in TOPICS],
-        # The solves are too small to gain from more threads, which would spin on every core.
-        additional_env={"OPENBLAS_NUM_THREADS": "1"},
         output="screen",
         on_exit=fail_if_died if required else None,
     )

@@ -231,7 +231,10 @@ def _newest_graph(path: Path, db: sqlite3.Connection) -> int:
         raise _damaged(path, "its list of graphs does not fit its edges")
     if db.execute("SELECT ifnull(max(id), 0) != count(*) FROM edges").fetchone()[0]:
         raise _damaged(path, "edges are missing")
-    if _version(db) > 1 and db.execute("SELECT ifnull(max(id), 0) != count(*) FROM notes").fetchone()[0]:
+    if (
+        _version(db) > 1
+        and db.execute("SELECT ifnull(max(id), 0) != count(*) FROM notes").fetchone()[0]
+    ):
         raise _damaged(path, "notes are missing")
     return newest
 

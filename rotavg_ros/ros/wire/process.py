@@ -9,6 +9,7 @@ import rclpy
 from rclpy.signals import SignalHandlerOptions
 
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.ros.start import STOP, catch_signals
 
 STOPPED = 128 + signal.SIGINT  # an exit status
 
@@ -30,17 +31,14 @@ def own_arguments() -> list[str]:
 
 def run(name: str, body: Callable[[threading.Event], None]) -> int:
     """Call `body` with an event that Ctrl-C or SIGTERM sets, and return the exit status."""
-    stop = threading.Event()
-    # rclpy's own handlers would shut ROS down under the threads that still publish.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
+    catch_signals()
     try:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:  # bad --ros-args, or a parameter file that cannot be read
         print(f"{name}: error: {error}", file=sys.stderr)
         return 2
     try:
-        body(stop)
+        body(STOP)
     except Stopped:
         return STOPPED
     except RotavgError as error:
