@@ -54,7 +54,7 @@ def with_stamps(
         return list(edges)
     keys = list(dict.fromkeys(key for edge in edges for key in (edge.source, edge.target)))
     known = {} if times is not None else _known_times(edges)
-    time = _continued(keys, known) if known else _frame_times(keys, times)
+    time = _continued(keys, known) if known else frame_times(keys, times)
     stamped = []
     for edge in edges:
         if times is None and edge.stamp_ns is not None:
@@ -67,11 +67,11 @@ def with_stamps(
 
 
 def timed(poses: Trajectory, times: np.ndarray) -> Trajectory:
-    time = _frame_times(poses.keys, times)
+    time = frame_times(poses.keys, times)
     return replace(poses, stamps_ns=np.array([time[key] for key in poses.keys]))
 
 
-def _frame_times(keys: Sequence[Key], times: Sequence[int] | np.ndarray | None) -> dict[Key, int]:
+def frame_times(keys: Sequence[Key], times: Sequence[int] | np.ndarray | None) -> dict[Key, int]:
     """The time of each keyframe: by its id where that can be a frame number, else by its rank."""
     ids = sorted(key for key in keys if isinstance(key, int))
     numbered, limit = len(ids) == len(keys), _MAX_FRAME_NUMBER if times is None else len(times)

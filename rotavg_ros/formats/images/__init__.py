@@ -1,0 +1,1 @@
+"""Images and their calibration, from a KITTI folder or a bag. Reading them needs no OpenCV."""
