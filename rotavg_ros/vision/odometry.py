@@ -1,0 +1,85 @@
+"""The last few keyframes, and the motions from each of them to a new view."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rotavg_ros.vision import two_view
+from rotavg_ros.vision.patches import Matches
+from rotavg_ros.vision.road import road_height
+from rotavg_ros.vision.scale import Scale, with_length
+from rotavg_ros.vision.settings import Tracking
+from rotavg_ros.vision.two_view import Depths, Motion
+from rotavg_ros.vision.view import View
+
+
+@dataclass(eq=False)
+class Keyframe:
+    key: int
+    view: View
+    depths: Depths
+    own_T_newest: np.ndarray
+
+
+class Odometry:
+    """One stretch of unbroken tracking. `stereo` is a view's depths, where there are any."""
+
+    def __init__(self, settings: Tracking, key: int, view: View, stereo: Depths | None) -> None:
+        self._settings, self._scale = settings, None if stereo else Scale()
+        self._window = [Keyframe(key, view, stereo or Depths.unknown(len(view.rays)), np.eye(4))]
+
+    @property
+    def newest(self) -> Keyframe:
+        return self._window[0]
+
+    @property
+    def scale_variance(self) -> float:
+        """Of the logarithm of all lengths; infinite if they are not in metres."""
+        return self._scale.variance if self._scale else 0.0
+
+    def advance(
+        self, key: int, view: View, stereo: Depths | None, matches: Matches
+    ) -> dict[int, Motion]:
+        """Make a keyframe of a view, given its matches in the newest one, unless they disagree.
+
+        Returns the motion from each earlier keyframe, nearest first.
+        """
+        step = two_view.measure(view.camera, view.rays, matches, stereo)
+        if step is None:
+            return {}
+        if self._scale:
+            step = self._in_units(step, view)
+        motions, depths = {self.newest.key: step}, stereo or step.depths
+        for old in self._window:
+            old.own_T_newest = old.own_T_newest @ step.old_T_new
+        for old in self._window[1:]:
+            # The chain of steps only says where to look: the edge rests on these two images.
+            found = view.follow(old.view, old.own_T_newest, depths.or_better(step.depths))
+            motion = two_view.refine(view.camera, view.rays, found, old.own_T_newest, stereo)
+            if motion and self._scale:
+                chained = motion.scaled(float(np.linalg.norm(old.own_T_newest[:3, 3])))
+                motion = with_length(motion, view, old.view, old.depths) or chained
+            if motion:
+                motions[old.key], depths = motion, depths.or_better(motion.depths)
+        self._window.insert(0, Keyframe(key, view, depths, np.eye(4)))
+        factor = self._correction(self._scale, step) if self._scale else 1.0
+        del self._window[self._settings.near_edges :]
+        for old in self._window:
+            old.depths = old.depths.scaled(factor)
+            old.own_T_newest[:3, 3] *= factor
+        return {old_key: motion.scaled(factor) for old_key, motion in motions.items()}
+
+    def _in_units(self, step: Motion, view: View) -> Motion:
+        """One camera's step in the units of those before it; failing that, it sets new units."""
+        if scaled := with_length(step, view, self.newest.view, self.newest.depths):
+            return scaled
+        self._scale = Scale()
+        del self._window[1:]
+        return step
+
+    def _correction(self, scale: Scale, step: Motion) -> float:
+        new, old = self._window[:2]
+        if height := self._settings.camera_height:
+            return scale.correction(road_height(new.view, old.view, step.old_T_new), height)
+        # Any unit will do, but it must not drift without bound.
+        return float(np.abs(new.depths.inverse[new.depths.known]).mean()) or 1.0

@@ -1,0 +1,23 @@
+"""The front-end's settings: the flags of `rotavg track`, and parameters of the node."""
+
+from dataclasses import dataclass
+
+from rotavg_ros.core.config import check_settings, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tracking:
+    camera_height: float = setting(
+        0.0,
+        "One camera: its height above the road in metres, 1.65 in KITTI. With 0, edges measure "
+        "rotation alone. A stereo pair does not use it.",
+        bounds=(0, 100),
+    )
+    corners: int = setting(700, "The most corners taken from an image.", bounds=(200, 5000))
+    near_edges: int = setting(
+        3, "To how many earlier keyframes each keyframe is measured.", bounds=(1, 10)
+    )
+    loops: bool = setting(True, "Recognise places, and send loop edges.")
+
+    def __post_init__(self) -> None:
+        check_settings(self)
