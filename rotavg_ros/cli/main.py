@@ -5,10 +5,11 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from rotavg_ros.cli import convert, evaluate, replay, simulate, solve, table
+from rotavg_ros.cli import convert, evaluate, replay, simulate, solve, table, track
 from rotavg_ros.core.errors import RotavgError
 
 _COMMANDS = {
+    "track": track,
     "solve": solve,
     "replay": replay,
     "convert": convert,

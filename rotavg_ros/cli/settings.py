@@ -30,12 +30,11 @@ def add_flags(parser: argparse.ArgumentParser, title: str, defaults: Any) -> Non
             options = {
                 "type": type(default),
                 "choices": choices,
-                "metavar": None if choices else "N",
+                "metavar": None if choices else "TEXT" if isinstance(default, str) else "N",
             }
         flag = "--" + declared.name.replace("_", "-")
-        group.add_argument(
-            flag, default=default, help=f"{description} (default: %(default)s)", **options
-        )
+        shown = "" if default == "" else " (default: %(default)s)"
+        group.add_argument(flag, default=default, help=description + shown, **options)
 
 
 def settings_from(args: argparse.Namespace, kind: type[Settings]) -> Settings:
