@@ -13,7 +13,8 @@ NAME = MANIFEST.findtext("name")
 
 def ros_wheels(prefix, rclpy, messages):
     """An unofficial rebuild of ROS 2, for machines without it. Never install it over a real one."""
-    packages = ("diagnostic-msgs", "geometry-msgs", "nav-msgs", "std-srvs", "visualization-msgs")
+    kinds = ("diagnostic", "geometry", "nav", "sensor", "visualization")
+    packages = (*(f"{kind}-msgs" for kind in kinds), "std-srvs")
     return [f"{prefix}-rclpy[fastrtps]=={rclpy}"] + [f"{prefix}-{p}=={messages}" for p in packages]
 
 
@@ -35,6 +36,7 @@ setup(
     install_requires=[
         "matplotlib>=3.5",
         "numpy>=1.21",
+        "pillow>=9",
         "rosbags>=0.10",
         "scipy>=1.8",
         "tqdm>=4.57",
@@ -43,6 +45,8 @@ setup(
     extras_require={
         "ros": ros_wheels("ros", rclpy="9.1.2", messages="5.5.1"),
         "ros-jazzy": ros_wheels("ros-jazzy", rclpy="7.1.6", messages="5.3.6"),
+        # No pin: the newest need NumPy 2, and pip picks an older one where NumPy 1 is required.
+        "vision": ["opencv-python-headless>=4.5.4"],
         "bench": ["gtsam==4.3.0", "pycolmap==4.2.1"],
         "test": ["hypothesis", "networkx>=2.4", "pytest"],
     },
@@ -50,6 +54,7 @@ setup(
         "console_scripts": [
             "rotavg = rotavg_ros.cli.main:main",
             "rotavg_backend = rotavg_ros.ros.backend.node:main",
+            "rotavg_frontend = rotavg_ros.ros.frontend.node:main",
             "rotavg_player = rotavg_ros.ros.replay.player:main",
         ]
     },

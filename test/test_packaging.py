@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-COMMANDS = {"rotavg", "rotavg_backend", "rotavg_player"}
+COMMANDS = {"rotavg", "rotavg_backend", "rotavg_frontend", "rotavg_player"}
 
 
 def run(*command, cwd):
@@ -62,5 +62,6 @@ def test_package_xml_names_everything_that_is_imported():
                 imported.add(node.module.split(".")[0])
     keys = [key.text for key in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")]
     declared = {key.removeprefix("python3-").removesuffix("-pip") for key in keys}
+    declared |= {{"opencv": "cv2", "pil": "PIL"}.get(name) for name in declared}
     from_other_stacks = {"pose_graph_tools_msgs", "rtabmap_msgs"}
     assert imported - declared - from_other_stacks - sys.stdlib_module_names == {"rotavg_ros"}

@@ -33,14 +33,15 @@ def installed(name):
     """The command of a pip installation; after colcon, the module behind it."""
     if found := shutil.which(name, path=Path(sys.executable).parent):
         return [found]
-    modules = {"rotavg": "cli.main", "rotavg_backend": "ros.backend.node"}
+    nodes = {f"rotavg_{part}": f"ros.{part}.node" for part in ("backend", "frontend")}
+    modules = {"rotavg": "cli.main", **nodes}
     return [sys.executable, "-m", "rotavg_ros." + modules.get(name, "ros.replay.player")]
 
 
-def node_command(*arguments, **parameters):
-    pairs = (f"{name}:={json.dumps(value, default=str)}" for name, value in parameters.items())
+def node_command(*arguments, name="rotavg_backend", **parameters):
+    pairs = (f"{key}:={json.dumps(value, default=str)}" for key, value in parameters.items())
     flags = [word for pair in pairs for word in ("-p", pair)]
-    return [*installed("rotavg_backend"), "--ros-args", *map(str, arguments), *flags]
+    return [*installed(name), "--ros-args", *map(str, arguments), *flags]
 
 
 def run(*command, **options):

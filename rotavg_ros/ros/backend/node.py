@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
 from rotavg_ros.ros.backend import inputs
@@ -53,15 +52,9 @@ class BackendNode(Node):
 
 
 def _serve(stop: threading.Event) -> None:
-    node, executor = BackendNode(), SingleThreadedExecutor()
-    executor.add_node(node)
+    node = BackendNode()
     try:
-        while not stop.is_set():
-            try:
-                executor.spin_once(timeout_sec=0.1)
-            except Exception as error:  # such as a reply to a client that has gone
-                node.health.warn(f"a callback failed: {error!r}")
-                stop.wait(0.01)
+        process.spin(node, stop, node.health.warn)
     finally:
         node.close()
 

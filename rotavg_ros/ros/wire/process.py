@@ -1,4 +1,4 @@
-"""What both executables do around their node: start ROS, end cleanly, and report errors."""
+"""What the executables do around their node: start ROS, end cleanly, and report errors."""
 
 import signal
 import sys
@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable
 
 import rclpy
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from rotavg_ros.core.errors import RotavgError
@@ -24,6 +26,18 @@ def own_arguments() -> list[str]:
         else:
             own.append(argument)
     return own
+
+
+def spin(node: Node, stop: threading.Event, warn: Callable[[str], None]) -> None:
+    """Serve a node until `stop` is set. It outlives a callback that fails."""
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    while not stop.is_set():
+        try:
+            executor.spin_once(timeout_sec=0.1)
+        except Exception as error:  # such as a reply to a client that has gone
+            warn(f"a callback failed: {error!r}")
+            stop.wait(0.01)
 
 
 def run(name: str, body: Callable[[threading.Event], None]) -> int:

@@ -12,11 +12,7 @@ from rclpy.serialization import deserialize_message
 from rotavg_ros.ros.backend.interpreter import long_turns
 from rotavg_ros.ros.backend.settings import Wiring
 from rotavg_ros.ros.wire.health import Health
-
-try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
-except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks
+from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks
 
 _TURN = 0.1  # seconds for which one input may keep the executor
 

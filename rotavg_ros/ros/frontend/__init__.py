@@ -1,0 +1,1 @@
+"""The node `rotavg_frontend`: images in, edges and odometry out."""

@@ -1,0 +1,111 @@
+"""Frames wait here, and a thread of its own tracks them, so that arrivals are always counted."""
+
+import threading
+import time
+from collections import deque
+from dataclasses import asdict
+
+from rclpy.node import Node
+from sensor_msgs.msg import Image
+
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.formats.images import pixels
+from rotavg_ros.formats.images.calibration import Calibration
+from rotavg_ros.formats.images.camera import Camera
+from rotavg_ros.ros.frontend.inputs import Inputs
+from rotavg_ros.ros.frontend.outputs import Outputs
+from rotavg_ros.ros.frontend.settings import Wiring
+from rotavg_ros.ros.wire.conversions import nanoseconds
+from rotavg_ros.ros.wire.health import Health
+from rotavg_ros.ros.wire.parameters import declare
+from rotavg_ros.ros.wire.worker import Worker
+from rotavg_ros.vision.front_end import Counts, FrontEnd
+from rotavg_ros.vision.settings import Tracking
+
+_PATIENCE = 2.0  # seconds for which the first frame waits for its calibration to arrive
+_POLL = 0.05  # seconds
+_TIMED = 1000  # frames
+
+
+class Tracker:
+    def __init__(self, node: Node, health: Health) -> None:
+        self._settings: Tracking = declare(node, Tracking, read_only=True)
+        wiring: Wiring = declare(node, Wiring, read_only=True)
+        self._health, self._size, self._clock = health, wiring.queue_size, node.get_clock()
+        self._waiting: deque[tuple[Image, Image | None, int]] = deque()
+        self._lock, self._busy = threading.Lock(), threading.Lock()
+        self._front_end: FrontEnd | None = None
+        self._counts, self._dropped, self._patient_until = Counts(), 0, 0.0
+        self._stamps = -1, -1  # the last frame's own, and the one that it was given
+        self.seconds: deque[float] = deque(maxlen=_TIMED)
+        self.outputs = Outputs(node, wiring)
+        self.inputs = Inputs(node, declare(node, Calibration, read_only=True), health, self._add)
+        self._worker = Worker("tracking", self._work, lambda: _POLL, health.warn)
+
+    def counts(self) -> dict[str, int]:
+        return {
+            "frames_received": self._health.received,
+            "frames_dropped": self._dropped + self.inputs.lost,
+            "frames_skipped": sum(self._health.refusals.copy().values()),
+            **asdict(self._counts),
+        }
+
+    def idle(self) -> bool:
+        return not self._waiting and not self._busy.locked()
+
+    def stop(self) -> None:
+        self._worker.stop(timeout=None)
+
+    def _add(self, left: Image, right: Image | None) -> None:
+        self._patient_until = self._patient_until or time.monotonic() + _PATIENCE
+        with self._lock:
+            self._waiting.append((left, right, self._clock.now().nanoseconds))
+            if len(self._waiting) > self._size:
+                self._dropped += 1
+                self.outputs.processed(self._waiting.popleft()[0])
+                self._health.warn("frames are dropped: they come faster than they are tracked")
+        self._worker.wake()
+
+    def _work(self) -> None:
+        if not self._waiting or (time.monotonic() < self._patient_until and not self._calibrated()):
+            return
+        with self._busy:
+            with self._lock:
+                left, right, arrival_ns = self._waiting.popleft()
+            with self._health.refusing():
+                self._track(left, right, arrival_ns)
+            self.outputs.processed(left)
+        self._worker.wake()
+
+    def _calibrated(self) -> bool:
+        try:
+            return bool(self.inputs.camera())
+        except RotavgError:
+            return False
+
+    def _track(self, left: Image, right: Image | None, arrival_ns: int) -> None:
+        started, camera = time.thread_time(), self.inputs.camera()
+        images = pixels.from_message(left), right and pixels.from_message(right)
+        # One stamp of zero is the start of a sequence. After that, stamps were never set.
+        own, (last_own, last) = nanoseconds(left.header.stamp), self._stamps
+        stamp_ns = max(arrival_ns, last + 1) if own == last_own == 0 else own
+        if stamp_ns == last:
+            raise RotavgError("repeated frame: it has the stamp of the one before")
+        front_end = self._continued(camera, stamp_ns < last)
+        self._stamps = own, stamp_ns
+        tracked = front_end.track(stamp_ns, stamp_ns, *images)
+        self.outputs.publish(stamp_ns, front_end.pose, tracked, images[0])
+        self.seconds.append(time.thread_time() - started)
+
+    def _continued(self, camera: Camera, time_jumped: bool) -> FrontEnd:
+        old = self._front_end
+        if old and old.camera == camera and not time_jumped:
+            return old
+        self._front_end = FrontEnd(camera, self._settings)
+        self._front_end.counts = self._counts
+        if old:
+            cause = "time has gone back" if time_jumped else "the calibration has changed"
+            self._health.warn(f"tracking starts anew: {cause}")
+            self._front_end.pose = old.pose
+            self._counts.tracking_lost += 1
+        return self._front_end

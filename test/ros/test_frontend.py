@@ -1,0 +1,165 @@
+"""Rendered images through the front-end node and the back-end node, over DDS."""
+
+import os
+import signal
+import subprocess
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from nav_msgs.msg import Odometry
+from rclpy.qos import qos_profile_sensor_data
+from rclpy.serialization import serialize_message
+from sensor_msgs.msg import CameraInfo, Image
+from std_msgs.msg import Header
+from std_srvs.srv import Trigger
+
+from rotavg_ros.ros.wire.conversions import header, nanoseconds
+from rotavg_ros.ros.wire.images import image_message
+
+from .harness import TIMEOUT, node_command, positions, run, xyz
+
+pytest.importorskip("cv2")
+from vision.scene import POSES, pair
+
+from benchmarks import rendering
+
+PERIOD = 10**8
+
+
+class Camera:
+    """Starts the front-end beside a rig's back-end, and publishes to it."""
+
+    def __init__(self, rig, stack, sides=("left", "right"), qos=100, env=None, **parameters):
+        self.rig, node = rig, rig.node
+        self.images = [node.create_publisher(Image, f"{side}/image_rect", qos) for side in sides]
+        self.infos = [node.create_publisher(CameraInfo, f"{s}/camera_info", qos) for s in sides]
+        command = node_command(*rig.ros_arguments[1:], name="rotavg_frontend", **parameters)
+        self.process = stack.enter_context(subprocess.Popen(command, env=os.environ | (env or {})))
+        stack.callback(self.process.kill)
+        self.processed = rig.listen(Header, "rotavg_frontend/processed")
+        self.edges, self.odometry = rig.listen(Odometry, "edges"), rig.listen(Odometry, "odom")
+        self._reports = rig.listen(DiagnosticArray, "diagnostics")
+        self._flush = node.create_client(Trigger, "rotavg_frontend/flush")
+        rig.wait(lambda: all(p.get_subscription_count() for p in self.images + self.infos))
+        rig.wait(lambda: self._flush.service_is_ready() and self._statuses())
+
+    def calibrate(self):
+        for publisher, projection in zip(self.infos, rendering.projections(), strict=False):
+            publisher.publish(CameraInfo(p=projection))
+
+    def send(self, stamp_ns, images, wait=True):
+        done = len(self.processed)
+        for publisher, image in zip(self.images, images, strict=False):
+            is_message = isinstance(image, Image)
+            publisher.publish(image if is_message else image_message(header(stamp_ns, ""), image))
+        self.rig.wait(lambda: not wait or len(self.processed) > done)
+
+    def status(self):
+        """The diagnostics after everything sent has been tracked and delivered."""
+        since = time.time_ns()
+        assert self.rig.wait(self._flush.call_async(Trigger.Request()).result).success
+        status = self.rig.wait(lambda: self._statuses(since))[-1]
+        values = {v.key: int(v.value) if v.value.isdigit() else v.value for v in status.values}
+        return values | {"level": status.level}
+
+    def _statuses(self, since=0):
+        fresh = (r.status[0] for r in self._reports if nanoseconds(r.header.stamp) > since)
+        return [status for status in fresh if status.name.endswith("frontend")]
+
+
+@pytest.fixture
+def camera(start):
+    with ExitStack() as stack:
+        yield lambda **options: Camera(start(), stack, **options)
+
+
+def test_a_stereo_lap_closes_through_both_nodes(camera):
+    stereo, stamps = camera(), [frame * PERIOD for frame in range(len(POSES))]
+    stereo.calibrate()
+    for frame, stamp in enumerate(stamps):
+        stereo.send(stamp, pair(frame))
+    status, rig = stereo.status(), stereo.rig
+    assert [nanoseconds(done.stamp) for done in stereo.processed] == stamps
+    assert (status["keyframes"], status["frames_dropped"]) == (len(POSES), 0)
+    assert status["level"] == DiagnosticStatus.OK
+    reply = rig.call("optimize").message
+    keyframes, edges, loops, _ = (int(word) for word in reply.split() if word.isdigit())
+    assert (keyframes, edges) == (len(POSES), status["edges"]) and loops >= 10
+    truth = np.linalg.solve(POSES[0], POSES)[:, :3, 3]
+    path = rig.path(lambda path: len(path.poses) == len(POSES))
+    assert positions(path) == pytest.approx(truth, abs=0.1)
+    rig.wait(lambda: len(stereo.odometry) == len(POSES))
+    assert [nanoseconds(message.header.stamp) for message in stereo.odometry] == stamps
+    odometry = np.array([xyz(message.pose.pose.position) for message in stereo.odometry])
+    assert odometry == pytest.approx(truth, abs=0.3)
+    assert all(e.child_frame_id == str(nanoseconds(e.header.stamp)) for e in stereo.edges)
+    stereo.process.send_signal(signal.SIGINT)
+    assert stereo.process.wait(TIMEOUT) == 0
+
+
+def test_bad_frames_are_answered_and_counted(camera):
+    stereo = camera(near_edges=1)
+    stereo.send(PERIOD, pair(0))  # before any calibration
+    stereo.calibrate()
+    stereo.rig.wait(lambda: stereo.send(2 * PERIOD, pair(0)) or stereo.odometry)
+    before = stereo.status()
+    stereo.send(3 * PERIOD, pair(1))
+    stereo.send(3 * PERIOD, pair(1))
+    stereo.send(4 * PERIOD, [0 * image for image in pair(1)])
+    stereo.send(5 * PERIOD, [image[:100] for image in pair(1)])
+    for frame, fault in ((6, {"encoding": "yuv422"}), (7, {"height": 999})):
+        message = image_message(header(frame * PERIOD, ""), pair(1)[0])
+        message.__setattr__(*fault.popitem())
+        stereo.send(0, [message, message])
+    stereo.images[1].publish(serialize_message(message)[:100])
+    stereo.send(8 * PERIOD, pair(2)[:1], wait=False)
+    stereo.send(9 * PERIOD, pair(2))
+    stereo.rig.wait(lambda: len(stereo.edges) == 2)
+    status = stereo.status()
+    assert before["skipped: no calibration"] >= 1
+    causes = "blank image", "the image size has changed", "unknown encoding", "unreadable image"
+    for cause in (*causes, "no right image"):
+        assert status[f"skipped: {cause}"] == 1
+    assert status["skipped: repeated frame"] == before.get("skipped: repeated frame", 0) + 1
+    assert len(stereo.processed) == status["frames_received"]
+    assert (status["level"], status["tracking_lost"]) == (DiagnosticStatus.WARN, 0)
+    stereo.send(PERIOD, pair(40))  # The bag starts again.
+    assert (stereo.status()["tracking_lost"], len(stereo.edges)) == (1, 2)
+
+
+def test_one_best_effort_camera_without_stamps_with_tf_and_tracks(camera, generated):
+    from tf2_msgs.msg import TFMessage
+
+    parameters = {"camera_height": rendering.HEIGHT, "publish_tf": True, "axes": "camera_to_body"}
+    mono = camera(sides=["left"], qos=qos_profile_sensor_data, env=generated, **parameters)
+    transforms, tracks = mono.rig.listen(TFMessage, "tf"), []
+    mono.rig.node.create_subscription(Image, "rotavg_frontend/tracks", tracks.append, 1)
+    for frame in range(8):
+        mono.calibrate()
+        mono.send(0, pair(frame))
+    mono.rig.wait(lambda: tracks and len(transforms) == len(mono.odometry) == 8)
+    x, y, z = np.linalg.solve(POSES[0], POSES[7])[:3, 3]
+    (last,) = transforms[-1].transforms
+    assert (last.header.frame_id, last.child_frame_id) == ("odom", "camera")
+    assert xyz(last.transform.translation) == pytest.approx((z, -x, -y), abs=0.3)
+    blue, green, _ = np.reshape(tracks[-1].data, (-1, 3)).T
+    assert (tracks[-1].height, tracks[-1].width) == rendering.SHAPE and (blue != green).any()
+
+
+def test_frames_that_come_too_fast_are_dropped_and_counted(camera):
+    mono = camera(sides=["left"], queue_size=1)
+    for frame in range(6):  # They wait for the calibration.
+        mono.send(frame * PERIOD, pair(frame), wait=False)
+    mono.rig.wait(lambda: len(mono.processed) >= 4)
+    mono.calibrate()
+    mono.rig.wait(lambda: len(mono.processed) == 6)
+    status = mono.status()
+    assert status["frames_received"] == 6 and status["frames_dropped"] >= 4
+
+
+def test_a_bad_parameter_ends_the_node_with_its_cause():
+    done = run(*node_command(name="rotavg_frontend", calib="missing.txt"))
+    assert done.returncode == 1 and "cannot read missing.txt" in done.stderr
