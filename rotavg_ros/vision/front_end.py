@@ -20,6 +20,7 @@ from rotavg_ros.vision.two_view import MIN_POINTS, Motion
 from rotavg_ros.vision.view import View
 
 _STANDING = np.radians(0.25)  # of median flow: some twenty times a match's noise
+_TURN = np.radians(2.0)  # makes a keyframe even without parallax
 _OFF_CENTRE = 0.4  # of the image's size: no principal point is farther from the middle
 _CALIBRATION = 0.003  # of a turn and of a length: two pixels in a focal length of 700
 _STALE = 0.25  # With a smaller share of corners found, even a standing camera takes a keyframe.
@@ -99,10 +100,16 @@ class FrontEnd:
         return View(self.camera, left, features)
 
     def _stands(self, view: View, matches: Matches) -> bool:
-        if len(matches.rows) < _STALE * len(view.rays):
+        if len(matches.rows) < max(_STALE * len(view.rays), MIN_POINTS):
             return False
-        flow = np.linalg.norm(matches.pixels - view.features.pixels[matches.rows], axis=1)
-        return bool(np.median(flow) < _STANDING * self.camera.fx)
+        new, old = (
+            rays / np.linalg.norm(rays, axis=1, keepdims=True)
+            for rays in (view.rays[matches.rows], self.camera.rays(matches.pixels))
+        )
+        if not self.camera.baseline:  # It needs parallax to tell a turn from a step to the side.
+            turn = Rotation.align_vectors(old, new)[0]
+            new = turn.apply(new) if turn.magnitude() < _TURN else new
+        return bool(np.median(np.linalg.norm(new - old, axis=1)) < _STANDING)
 
     def _keep(self, keyframe: Keyframe) -> None:
         self.counts.keyframes += 1

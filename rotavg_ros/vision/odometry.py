@@ -80,6 +80,7 @@ class Odometry:
     def _correction(self, scale: Scale, step: Motion) -> float:
         new, old = self._window[:2]
         if height := self._settings.camera_height:
+            scale.hand_on(step)
             return scale.correction(road_height(new.view, old.view, step.old_T_new), height)
         # Any unit will do, but it must not drift without bound.
         return float(np.abs(new.depths.inverse[new.depths.known]).mean()) or 1.0

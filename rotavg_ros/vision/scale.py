@@ -13,9 +13,9 @@ from rotavg_ros.vision.view import View
 _SAME_CORNER = 1.5  # pixels
 _MIN_SHARED = 10
 _POINT_SIGMA = 0.02  # of any depth, so that no single point outweighs the others
-_DRIFT = 0.01  # of the scale, each time that it is handed on
+_DRIFT = 0.01  # of the scale, at least, each time that it is handed on
 _DOUBT = 2.0  # sigmas beyond which the road counts for less: it may be a car's back, or a kerb
-_READINGS = 5  # If most of so many contradict the scale alike, it is the scale that is wrong.
+_READINGS = 5  # If so many in a row contradict the scale alike, it is the scale that is wrong.
 
 
 def with_length(motion: Motion, view: View, old: View, old_depths: Depths) -> Motion | None:
@@ -49,16 +49,21 @@ class Scale:
     def known(self) -> bool:
         return math.isfinite(self.variance)
 
+    def hand_on(self, step: Motion) -> None:
+        """The scale is no surer than the step that carries it."""
+        shift = step.old_T_new[:3, 3]
+        self.variance += _DRIFT**2 + step.covariance[:3, :3].trace() / (shift @ shift)
+
     def correction(self, measured: tuple[float, float] | None, true_height: float) -> float:
-        """The factor on all lengths after one more step, and what it showed of the road."""
-        self.variance += _DRIFT**2
+        """The factor on all lengths, given the height that a step has shown, if any."""
         if measured is None:
             return 1.0
         miss, variance = math.log(true_height / measured[0]), measured[1]
         self._misses.append(miss)
         if self.known:
             lasting = float(np.median(self._misses))
-            self.variance = max(self.variance, (lasting / _DOUBT) ** 2 - variance)
+            if np.ptp(self._misses) < abs(lasting):
+                self.variance = max(self.variance, (lasting / _DOUBT) ** 2 - variance)
             variance = max(variance, (miss / _DOUBT) ** 2 - self.variance)
         gain = 1 / (1 + variance / self.variance)
         self.variance = gain * variance

@@ -149,7 +149,10 @@ def refine(
     shared = _jackknife(fit.rays, hessian, weighted.swapaxes(1, 2) @ jacobian, pulls)
     kept, result = matches.where(agree), Depths.unknown(len(rays))
     result.inverse[kept.rows], result.weight[kept.rows] = (part[agree] for part in found)
-    return Motion(pose, noise * np.linalg.inv(hessian) + shared, kept, result)
+    root = np.linalg.inv(
+        np.linalg.cholesky(hessian)
+    )  # Its square is a covariance, however rounded.
+    return Motion(pose, noise * root.T @ root + shared, kept, result)
 
 
 def _jackknife(

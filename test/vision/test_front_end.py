@@ -54,6 +54,16 @@ def test_stopping_reversing_and_lost_frames(stereo):
     assert max(misses(edges, frames)) < 0.1
 
 
+def test_a_vehicle_ahead_is_not_taken_for_the_road():
+    tracker, edges = front_end(False, camera_height=rendering.HEIGHT), []
+    for frame in range(16):
+        image = pair(frame)[0].copy()
+        if frame > 3:
+            image[70:150, 200:310] = pair(45)[0][:80, :110]
+        edges += tracker.track(frame, 0, image).edges
+    assert len(edges) > 35 and misses(edges)[0] < 0.2
+
+
 def test_a_camera_that_only_turns_has_its_rotation_measured():
     poses = POSES[:6].copy()
     poses[:, :3, 3] = poses[0, :3, 3]
@@ -117,7 +127,7 @@ def test_the_scale_resists_one_wrong_reading_but_not_many():
         scale.correction((1.0, 4e-4), 1.0)
     assert scale.correction((3.0, 4e-4), 1.0) == pytest.approx(1, abs=0.01)
     height = 3.0
-    for _ in range(4):
+    for _ in range(6):
         height *= scale.correction((height, 4e-4), 1.0)
     assert height == pytest.approx(1, abs=0.02)
 
