@@ -1,0 +1,127 @@
+"""The image front-end without ROS: accuracy, covariances, and time and memory on a long drive."""
+
+import argparse
+import resource
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import accuracy, product, rendering
+from benchmarks.report import add_docs_flag, print_table, save_figure, update_docs
+from rotavg_ros import Edge
+from rotavg_ros.core.results import Trajectory
+from rotavg_ros.evaluation.metrics import evaluate
+from rotavg_ros.evaluation.runs import dead_reckoning
+from rotavg_ros.formats.images.calibration import Calibration
+from rotavg_ros.formats.images.frames import Footage
+from rotavg_ros.formats.images.kitti import open_sequence
+from rotavg_ros.formats.trajectories import read_trajectory
+from rotavg_ros.vision.front_end import FrontEnd
+from rotavg_ros.vision.settings import Tracking
+
+HEIGHT = 1.65  # metres, of KITTI's cameras
+_EVERY = slice(None)
+_RUNS = {  # sequence, stereo, camera height, images used
+    "00, one camera with its height": ("00", False, HEIGHT, _EVERY),
+    "00, the same backwards": ("00", False, HEIGHT, slice(None, None, -1)),
+    "00, the same at 2.5 frames a second": ("00", False, HEIGHT, slice(None, None, 2)),
+    "00, one camera, rotation only": ("00", False, 0.0, _EVERY),
+    "06, stereo": ("06", True, 0.0, _EVERY),
+    "06, one camera with its height": ("06", False, HEIGHT, _EVERY),
+}
+_LAPS = 10
+
+
+def kitti(data: Path, sequence: str, stereo: bool) -> tuple[Footage, Trajectory]:
+    footage = open_sequence(data / "kitti/sequences" / sequence, Calibration(stereo=stereo))
+    return footage, read_trajectory(data / f"kitti/poses/{sequence}.txt")
+
+
+def _track(
+    front_end: FrontEnd, footage: Footage, used: slice = _EVERY, first_key: int = 0
+) -> Iterator[tuple[list[Edge], float]]:
+    """Each frame's edges, and its milliseconds of CPU with reading."""
+    for frame in list(footage.frames())[used]:
+        started = time.process_time()
+        edges = front_end.track(first_key + frame.number, None, *frame.read()).edges
+        yield edges, 1e3 * (time.process_time() - started)
+
+
+def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
+    yield ["Images", "Loops", "Odometry", "Corrected", "ms a frame, mean / p99"]
+    for row, (name, (sequence, stereo, height, used)) in enumerate(_RUNS.items()):
+        footage, truth = kitti(args.data, sequence, stereo)
+        front_end = FrontEnd(footage.camera, Tracking(camera_height=height))
+        batches, times = zip(*_track(front_end, footage, used), strict=True)
+        edges = [edge for batch in batches for edge in batch]
+        paths = dead_reckoning(edges), product.batch(edges).trajectory
+        errors = [accuracy.error(path, truth) for path in paths]
+        speed = f"{np.mean(times):.0f} / {np.percentile(times, 99):.0f}"
+        yield [name, str(front_end.counts.loops), *errors, speed]
+        if row == 0:
+            save_figure(_plot(truth, *paths), "tracked", args.docs)
+
+
+def _plot(truth: Trajectory, odometry: Trajectory, corrected: Trajectory) -> Figure:
+    figure = Figure((6, 4.6), constrained_layout=True)
+    axes = figure.subplots()
+    for name, path, colour in (("odometry", odometry, "C1"), ("corrected", corrected, "C0")):
+        errors = evaluate(path, truth)
+        driven, label = truth.positions[errors.truth_rows], f"{name}: {errors.position_m:.1f} m"
+        axes.plot(*errors.fitted_positions[:, ::2].T, colour, linewidth=1, label=label)
+    axes.plot(*driven[:, ::2].T, "0.8", linewidth=4, label="truth", zorder=1)
+    axes.set(xlabel="x (m)", ylabel="z (m)", title="KITTI 00, from the images of one camera")
+    axes.set_aspect("equal", "datalim")
+    axes.legend(frameon=False)
+    return figure
+
+
+def covariances(_: argparse.Namespace) -> Iterator[list[str]]:
+    """On rendered images, since KITTI's truth is less certain than an edge."""
+    yield ["Cameras", "Edges", "x", "y", "z", "Pitch", "Yaw", "Roll"]
+    poses = rendering.drive(2 * rendering.LAP)
+    pairs = rendering.render(poses)
+    for name, sides in (("stereo", 2), ("one, with its height", 1)):
+        camera = replace(rendering.CAMERA, baseline=rendering.CAMERA.baseline * (sides - 1))
+        settings = Tracking(camera_height=rendering.HEIGHT)
+        front_end = FrontEnd(camera, settings)
+        tracked = (front_end.track(key, None, *pair[:sides]) for key, pair in enumerate(pairs))
+        edges = [edge for frame in tracked for edge in frame.edges]
+        near = np.array([int(e.target) - int(e.source) <= settings.near_edges for e in edges])
+        sigmas = rendering.in_sigmas(edges, poses)
+        for kind, chosen in (("near", near), ("loops", ~near)):
+            rms = np.sqrt(np.mean(sigmas[chosen] ** 2, axis=0))
+            yield [name, f"{chosen.sum()} {kind}", *(f"{value:.1f}" for value in rms)]
+
+
+def length(args: argparse.Namespace) -> Iterator[list[str]]:
+    """Sequence 00 again and again, under new keys. From the second lap on, all is a loop."""
+    yield ["Lap", "Keyframes", "Loops", "ms a frame", "Peak memory"]
+    footage, truth = kitti(args.data, "00", stereo=False)
+    front_end = FrontEnd(footage.camera, Tracking(camera_height=HEIGHT))
+    for lap in range(1, _LAPS + 1):
+        times = [ms for _, ms in _track(front_end, footage, first_key=lap * len(truth))]
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        counts = f"{front_end.counts.keyframes:,}", f"{front_end.counts.loops:,}"
+        if lap in (1, 2, _LAPS // 2, _LAPS):
+            yield [str(lap), *counts, f"{np.mean(times):.0f}", f"{peak:.0f} MB"]
+
+
+def main() -> None:
+    tables = {"accuracy": accuracies, "covariances": covariances, "length": length}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.images", description=__doc__)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("--data", type=Path, required=True, help="folder of public data")
+    add_docs_flag(parser)
+    args = parser.parse_args()
+    table = print_table(tables[args.table](args))
+    if args.docs:
+        update_docs(f"images_{args.table}", table)
+
+
+if __name__ == "__main__":
+    main()
