@@ -7,17 +7,24 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import bags, g2o, photos, pose_tables, state, text
+from rotavg_ros.formats import bag_graph, bag_topics, g2o, photos, pose_tables, state, tables, text
 from rotavg_ros.formats.contents import GraphFile
+from rotavg_ros.formats.rosbag.survey import MCAP_MAGIC, storage_files
+from rotavg_ros.intake.settings import Keyframing
 
-_MCAP_MAGIC = b"\x89MCAP"
 
-
-def read_graph(path: str | Path, topic: str | None = None, graph: int | None = None) -> GraphFile:
+def read_graph(
+    path: str | Path,
+    topic: str | None = None,
+    graph: int | None = None,
+    *,
+    quaternion_order: str | None = None,
+    keyframing: Keyframing | None = None,
+) -> GraphFile:
     """As `read_file`, but a TUM or KITTI trajectory counts as odometry, with an edge a step."""
     path = Path(path)
     kind = file_format(path)
-    found = _read(path, kind, topic, graph)
+    found = _read(path, kind, topic, graph, quaternion_order, tables.ORDER_FLAG, keyframing)
     if kind != "poses" or found.vertices is None:
         return found
     try:
@@ -26,9 +33,14 @@ def read_graph(path: str | Path, topic: str | None = None, graph: int | None = N
         raise RotavgError(f"{path}: {error}") from None
 
 
-def read_file(path: str | Path) -> GraphFile:
-    """The edges and the poses that a file holds."""
-    return _read(Path(path), file_format(path), None, None)
+def read_file(
+    path: str | Path, *, quaternion_order: str | None = None, flag: str = tables.ORDER_FLAG
+) -> GraphFile:
+    """The edges and the poses that a file holds.
+
+    `quaternion_order`, "xyzw" or "wxyz", is that of a table of poses. Messages call it `flag`.
+    """
+    return _read(Path(path), file_format(path), None, None, quaternion_order, flag)
 
 
 def file_format(path: str | Path) -> str:
@@ -45,7 +57,7 @@ def file_format(path: str | Path) -> str:
         raise RotavgError(f"cannot read {path}: {error.strerror}") from None
     if header.startswith(state.SQLITE_MAGIC):
         return "bag" if path.suffix == ".db3" and not state.is_state_file(header) else "state"
-    if header.startswith(_MCAP_MAGIC) or path.name == "metadata.yaml":
+    if header.startswith(MCAP_MAGIC) or path.name == "metadata.yaml":
         return "bag"
     if header.startswith(b"#ROSBAG"):
         raise RotavgError(f"{path} is a ROS 1 bag; rosbags-convert turns it into a rosbag2")
@@ -57,44 +69,55 @@ def _folder_format(path: Path) -> str:
         return "bag"
     if (path / "EGs.txt").exists():
         return "scene"
+    if storage_files(path):  # A recorder writes the metadata last.
+        return "bag"
     raise RotavgError(
-        f"{path} is neither a bag (no metadata.yaml) nor a 1DSfM scene (no EGs.txt). "
-        "A bag's .mcap or .db3 file can be given directly"
+        f"{path} is neither a bag (no metadata.yaml, .mcap or .db3) nor a 1DSfM scene (no EGs.txt)"
     )
 
 
 def _text_format(path: Path) -> str:
-    first = None
+    first, named = None, tables.has_header(path)
     with closing(text.records(path)) as records:
         for number, fields in records:
             if fields[0].upper() in g2o.TAGS:
                 return "g2o"
             tagged = fields[0].isupper() and not text.is_number(fields[0])
-            if (
-                not tagged
-                and fields[0] != text.NOTE
-                and not pose_tables.is_heading((number, fields))
-            ):
-                if len(fields) in photos.EGS_COLUMNS and "." not in fields[0].rstrip("0").rstrip(
-                    "."
-                ):
+            if not tagged and fields[0] != text.NOTE and not text.is_heading(fields):
+                if photos.is_egs_row(fields) and not named:
                     return "egs"
                 return "bundler" if len(fields) == 2 and fields[1].isdigit() else "poses"
             first = first or (number, fields[0])
+    if named:
+        return "poses"
     if first is None:
         raise RotavgError(f"{path} is empty")
     cause = f"found {text.shown(first[1])}; expected g2o, TORO, TUM, KITTI, EGs.txt or Bundler data"
     raise text.line_error(path, first[0], cause)
 
 
-def _read(path: Path, kind: str, topic: str | None, graph: int | None) -> GraphFile:
+def _read(
+    path: Path,
+    kind: str,
+    topic: str | None,
+    graph: int | None,
+    order: str | None,
+    flag: str,
+    keyframing: Keyframing | None = None,
+) -> GraphFile:
+    if order not in (None, *tables.QUATERNION_ORDERS):
+        raise RotavgError(f"{flag} must be xyzw or wxyz, not {order!r}")
+    if order and kind != "poses":
+        raise RotavgError(f"{path} is not a table of poses, so {flag} does not apply")
     if graph is not None and kind != "state":
         raise RotavgError(f"{path} is not a state file, so it has no numbered graphs")
     match kind:
         case "bag":
-            return GraphFile(bags.read_bag(path, topic))
+            return bag_graph.read_bag(
+                path, bag_topics.choose(path, topic), keyframing or Keyframing()
+            )
         case "state":
-            return GraphFile(state.read_state(path, graph))
+            return state.read_state(path, graph)
         case "scene":
             return GraphFile(_scene_edges(path))
         case "g2o":
@@ -103,7 +126,7 @@ def _read(path: Path, kind: str, topic: str | None, graph: int | None) -> GraphF
             return GraphFile(photos.read_egs(path))
         case "bundler":
             return GraphFile([], photos.read_bundler(path))
-    return pose_tables.read_pose_table(path)
+    return pose_tables.read_pose_table(path, order, flag)
 
 
 def _scene_edges(folder: Path) -> list[Edge]:

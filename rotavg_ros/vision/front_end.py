@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.measurements.edge import Edge
+from rotavg_ros.core.measurements.edge import Edge, pose_of_edge
 from rotavg_ros.formats.images.camera import Camera
 from rotavg_ros.vision.features import Features
 from rotavg_ros.vision.loops import Loops
@@ -49,7 +48,7 @@ class FrontEnd:
 
     def __init__(self, camera: Camera, settings: Tracking) -> None:
         self.camera, self.counts = camera, Counts()
-        self.pose = Poses(so3.IDENTITY, np.zeros(3))
+        self.pose = ORIGIN
         self._settings, self._loops = settings, Loops() if settings.loops else None
         self._odometry: Odometry | None = None
         self._candidate: Odometry | None = None  # a frame that fitted nothing, and may be a start
@@ -124,8 +123,7 @@ class FrontEnd:
             _edge(source, odometry.newest.key, motion, odometry.scale_variance, stamp_ns)
             for source, motion in (near | loops).items()
         ]
-        step = edges[0]
-        self.pose @= Poses(np.array(step.quat_xyzw), np.array(step.translation or (0.0, 0.0, 0.0)))
+        self.pose @= pose_of_edge(edges[0])
         self.counts.edges += len(edges)
         self.counts.loops += len(loops)
         return edges

@@ -16,7 +16,8 @@ from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 from std_srvs.srv import Trigger
 
-from rotavg_ros.ros.wire.conversions import header, nanoseconds
+from rotavg_ros.formats.odometry import nanoseconds
+from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.images import image_message
 
 from .harness import TIMEOUT, node_command, positions, run, xyz
@@ -86,7 +87,7 @@ def test_a_stereo_lap_closes_through_both_nodes(camera):
     assert (status["keyframes"], status["frames_dropped"]) == (len(POSES), 0)
     assert status["level"] == DiagnosticStatus.OK
     reply = rig.call("optimize").message
-    keyframes, edges, loops, _ = (int(word) for word in reply.split() if word.isdigit())
+    keyframes, edges, loops, *_ = (int(word) for word in reply.split() if word.isdigit())
     assert (keyframes, edges) == (len(POSES), status["edges"]) and loops >= 10
     truth = np.linalg.solve(POSES[0], POSES)[:, :3, 3]
     path = rig.path(lambda path: len(path.poses) == len(POSES))

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from PIL import Image
 from rosbags.rosbag2 import Writer
+from rosbags.typesys import Stores, get_typestore
 
 from benchmarks import rendering
 from rotavg_ros import RotavgError
-from rotavg_ros.formats import rosbag
 from rotavg_ros.formats.images import pixels
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.pairing import Pairing
@@ -22,6 +22,7 @@ from .scene import MONO, pair
 LEFT, RIGHT = rendering.projections()
 START = 1_317_000_000 * 10**9
 PERIOD = 10**8
+STORE = get_typestore(Stores.ROS2_HUMBLE)
 
 
 def opened(path, left_topic="", right_topic="", **calibration):
@@ -96,7 +97,7 @@ def test_a_folder_says_what_it_lacks(folder, file, content, cause):
 
 
 def message(kind, *values):
-    return rosbag.typestore().types[kind](*values)
+    return STORE.types[kind](*values)
 
 
 def header(stamp_ns):
@@ -124,14 +125,14 @@ def info(projection):
 
 def write_bag(path, cameras, encoding="mono8", skew_ns=0, stamped=True, without=()):
     """`cameras` maps image topics, left and right in turn, to their projections."""
-    store, connections = rosbag.typestore(), {}
+    connections = {}
     with Writer(path, version=8) as writer:
 
         def write(topic, time_ns, content):
             kind = content.__msgtype__
             if topic not in connections:
-                connections[topic] = writer.add_connection(topic, kind, typestore=store)
-            writer.write(connections[topic], time_ns, store.serialize_cdr(content, kind))
+                connections[topic] = writer.add_connection(topic, kind, typestore=STORE)
+            writer.write(connections[topic], time_ns, STORE.serialize_cdr(content, kind))
 
         for frame in range(3):
             for at, (topic, projection) in enumerate(cameras.items()):

@@ -13,6 +13,7 @@ from rotavg_ros.formats.images.calibration import Calibration, Projection, read_
 from rotavg_ros.formats.images.frames import Footage, Frame, Images
 from rotavg_ros.formats.images.pairing import Pairing
 from rotavg_ros.formats.images.topics import INFO_TYPE, Topics, info_topic, is_colour
+from rotavg_ros.formats.odometry import nanoseconds
 
 
 class _Shot(NamedTuple):
@@ -58,8 +59,7 @@ def _frames(path: Path, kinds: dict[str, str]) -> Iterator[Frame]:
             if side == 0:
                 yield Frame(number, time_ns, partial(_fail, error))
             continue
-        stamp = message.header.stamp
-        shot = _Shot(number, stamp.sec * 10**9 + stamp.nanosec or time_ns, message)
+        shot = _Shot(number, nanoseconds(message.header.stamp) or time_ns, message)
         yield from frames(pairing.add(side, shot.stamp_ns, shot) if names[1:] else [(shot, None)])
     yield from frames(pairing.flush())
 

@@ -11,7 +11,7 @@ from rotavg_ros.formats.images import pixels
 from rotavg_ros.formats.images.calibration import Calibration, read_projections
 from rotavg_ros.formats.images.frames import Footage, Frame, Images
 from rotavg_ros.formats.odometry import frame_times
-from rotavg_ros.formats.pose_tables import read_times
+from rotavg_ros.formats.stamps import read_times
 
 
 def is_sequence(path: Path) -> bool:

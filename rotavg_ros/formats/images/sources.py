@@ -10,13 +10,14 @@ from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.frames import Footage
 from rotavg_ros.formats.images.kitti import is_sequence, open_sequence
 from rotavg_ros.formats.images.topics import IMAGE_TYPES, Topics
+from rotavg_ros.formats.rosbag.survey import storage_files
 
 
 def has_images(path: Path) -> bool:
     """Whether it is a KITTI sequence, or a bag with images. No image is read."""
     if is_sequence(path):
         return True
-    if path.is_dir() and not (path / "metadata.yaml").exists():
+    if path.is_dir() and not (storage_files(path) or (path / "metadata.yaml").exists()):
         return False
     return file_format(path) == "bag" and bool(set(rosbag.topics(path).values()) & {*IMAGE_TYPES})
 

@@ -7,10 +7,9 @@ from sensor_msgs.msg import Image
 from std_msgs.msg import Header
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.formats import rosbag
 from rotavg_ros.formats.bags import serialize
 from rotavg_ros.ros.frontend.settings import Wiring
-from rotavg_ros.ros.wire.axes import AXES, in_axes
+from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.cdr import stamped_bytes
 from rotavg_ros.ros.wire.conversions import header, pose_message
 from rotavg_ros.ros.wire.images import image_message
@@ -29,7 +28,6 @@ class Outputs:
         self._odometry = node.create_publisher(Odometry, "odom", _DEPTH)
         self._processed = node.create_publisher(Header, "~/processed", _DEPTH)
         self._tracks = node.create_publisher(Image, "~/tracks", 1)
-        rosbag.typestore()  # It loads slowly, and the first edge must not wait for it.
         if wiring.publish_tf:
             try:
                 from tf2_msgs.msg import TFMessage
@@ -48,11 +46,9 @@ class Outputs:
         )
         self._odometry.publish(odometry)
         if self._tf:
-            frames, pose = (
-                [wiring.odom_frame, wiring.camera_frame],
-                in_axes(AXES[wiring.axes], pose),
-            )
-            self._tf.publish(stamped_bytes(stamp_ns, frames, pose, in_list=True))
+            frames, turn = [wiring.odom_frame, wiring.camera_frame], TURNS[wiring.axes]
+            renamed = turn @ pose @ turn.inverse()
+            self._tf.publish(stamped_bytes(stamp_ns, frames, renamed, in_list=True))
         for edge in tracked.edges:
             self.edges.publish(serialize(edge))
         if self._tracks.get_subscription_count():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rotavg_ros.core.config import check_settings, setting
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.ros.wire.axes import AXES
+from rotavg_ros.ros.wire.axes import TURNS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class Wiring:
         "unchanged",
         "The axes of odom -> camera on /tf. Give the back-end the same value. The topics always "
         "have camera axes.",
-        choices=tuple(AXES),
+        choices=tuple(TURNS),
     )
     queue_size: int = setting(
         20, "How many frames may wait. Beyond it, the oldest is dropped.", bounds=(1, 1000)

@@ -12,10 +12,10 @@ from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.images import pixels
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.camera import Camera
+from rotavg_ros.formats.odometry import nanoseconds
 from rotavg_ros.ros.frontend.inputs import Inputs
 from rotavg_ros.ros.frontend.outputs import Outputs
 from rotavg_ros.ros.frontend.settings import Wiring
-from rotavg_ros.ros.wire.conversions import nanoseconds
 from rotavg_ros.ros.wire.health import Health
 from rotavg_ros.ros.wire.parameters import declare
 from rotavg_ros.ros.wire.worker import Worker
