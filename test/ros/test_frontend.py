@@ -19,6 +19,7 @@ from std_srvs.srv import Trigger
 from rotavg_ros.formats.odometry import nanoseconds
 from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.images import image_message
+from rotavg_ros.ros.wire.qos import latched
 
 from .harness import TIMEOUT, node_command, positions, run, xyz
 
@@ -40,8 +41,9 @@ class Camera:
         command = node_command(*rig.ros_arguments[1:], name="rotavg_frontend", **parameters)
         self.process = stack.enter_context(subprocess.Popen(command, env=os.environ | (env or {})))
         stack.callback(self.process.kill)
-        self.processed = rig.listen(Header, "rotavg_frontend/processed")
-        self.edges, self.odometry = rig.listen(Odometry, "edges"), rig.listen(Odometry, "odom")
+        self.processed = rig.listen(Header, "rotavg_frontend/processed", latched(1000))
+        self.edges = rig.listen(Odometry, "edges", latched(1000))
+        self.odometry = rig.listen(Odometry, "odom", latched(1000))
         self._reports = rig.listen(DiagnosticArray, "diagnostics")
         self._flush = node.create_client(Trigger, "rotavg_frontend/flush")
         rig.wait(lambda: all(p.get_subscription_count() for p in self.images + self.infos))
@@ -74,7 +76,7 @@ class Camera:
 @pytest.fixture
 def camera(start):
     with ExitStack() as stack:
-        yield lambda **options: Camera(start(), stack, **options)
+        yield lambda **options: Camera(start(qos_durability="transient_local"), stack, **options)
 
 
 def test_a_stereo_lap_closes_through_both_nodes(camera):
@@ -141,7 +143,9 @@ def test_one_best_effort_camera_without_stamps_with_tf_and_tracks(camera, genera
     for frame in range(8):
         mono.calibrate()
         mono.send(0, pair(frame))
-    mono.rig.wait(lambda: tracks and len(transforms) == len(mono.odometry) == 8)
+    mono.rig.wait(lambda: tracks and len(mono.odometry) == 8)
+    last_stamp = mono.odometry[-1].header.stamp
+    mono.rig.wait(lambda: transforms and transforms[-1].transforms[0].header.stamp == last_stamp)
     x, y, z = np.linalg.solve(POSES[0], POSES[7])[:3, 3]
     (last,) = transforms[-1].transforms
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "camera")

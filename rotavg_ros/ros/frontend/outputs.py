@@ -24,9 +24,10 @@ _DEPTH = 1000
 class Outputs:
     def __init__(self, node: Node, wiring: Wiring) -> None:
         self._wiring, self._tf = wiring, None
+        # Discovery takes up to seconds, and the first frames must not be lost to it.
         self.edges = node.create_publisher(Odometry, "edges", latched(_EDGES_KEPT))
-        self._odometry = node.create_publisher(Odometry, "odom", _DEPTH)
-        self._processed = node.create_publisher(Header, "~/processed", _DEPTH)
+        self._odometry = node.create_publisher(Odometry, "odom", latched(_DEPTH))
+        self._processed = node.create_publisher(Header, "~/processed", latched(_DEPTH))
         self._tracks = node.create_publisher(Image, "~/tracks", 1)
         if wiring.publish_tf:
             try:
