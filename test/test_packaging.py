@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-COMMANDS = {"rotavg", "rotavg_backend", "rotavg_player"}
+COMMANDS = {"rotavg", "rotavg_backend", "rotavg_frontend", "rotavg_player"}
 
 
 def run(*command, cwd):
@@ -64,6 +64,7 @@ def test_package_xml_names_everything_that_is_imported():
     keys = [key.text for key in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")]
     assert [key for key in keys if key.endswith("-pip")] == []  # Ubuntu 24.04 refuses those.
     declared = {key.removeprefix("python3-") for key in keys}
+    declared |= {{"opencv": "cv2", "pil": "PIL"}.get(name) for name in declared}
     from_other_stacks = {"pose_graph_tools_msgs", "rtabmap_msgs"}
     with_rosbags = {"backports", "compression", "lz4", "rosbags"}
     optional = from_other_stacks | with_rosbags

@@ -28,5 +28,9 @@ def backend() -> int:
     return _run("backend.node")
 
 
+def frontend() -> int:
+    return _run("frontend.node")
+
+
 def player() -> int:
     return _run("replay.player")

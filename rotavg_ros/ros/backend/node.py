@@ -7,7 +7,6 @@ import threading
 from functools import partial
 from typing import Any
 
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 
 from rotavg_ros.ros.backend.parameters import Parameters
@@ -33,15 +32,9 @@ def _node(args: argparse.Namespace) -> Any:
 
 
 def _serve(args: argparse.Namespace, stop: threading.Event) -> None:
-    node, executor = _node(args), SingleThreadedExecutor()
-    executor.add_node(node)
+    node = _node(args)
     try:
-        while not stop.is_set():
-            try:
-                executor.spin_once(timeout_sec=0.1)
-            except Exception as error:  # such as a reply to a client that has gone
-                node.health.warn(f"a callback failed: {error!r}")
-                stop.wait(0.01)
+        process.spin(node, stop, node.health.warn)
     finally:
         node.close()
         node.destroy_node()
