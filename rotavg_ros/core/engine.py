@@ -107,6 +107,8 @@ class Engine:
             if self._overruled:
                 self._publish(self._solve(final=False))
             elif self.graph.last_cycle > len(shown.solution.weights):
+                if self._loops_hold(solved, shown):
+                    return
                 tracker, sizes = (
                     solved.tracker if self.config.method == "robust" else None,
                     self.sizes(),
@@ -118,6 +120,22 @@ class Engine:
                 self._publish(self._solve(final=False))
             elif len(self.priors.placed) > (len(shown.ground.weights) if shown.ground else 0):
                 self._publish(solved)
+
+    def _loops_hold(self, solved: Solved, shown: Shown) -> bool:
+        if (
+            not solved.tracker
+            or self.config.method != "robust"
+            or len(self.priors.placed) > solved.priors
+        ):
+            return False
+        with self.lock:  # The live poses have every keyframe of these edges.
+            count = len(self.graph.edges)
+        now = solved.tracker.holds.taken(
+            self.graph, count, shown.solution, shown.live, len(solved.now.weights)
+        )
+        if now:
+            self.shown = shown._replace(solution=now)
+        return now is not None
 
     def optimize(self) -> None:
         with self._optimizing:

@@ -56,7 +56,9 @@ class Uncertainty:
         weights = np.r_[weights[rows], 0][drive.rows[used]]
         weights = np.where(weights > 0, np.minimum(2 * weights, 1), 1)
         self._axes = _roughest_axes(drive.steps)
-        problem = JointProblem(drive.forest, self._widened(drive.shapes[used]), holding=holding)
+        problem = JointProblem(
+            drive.forest, self._widened(drive.shapes[used]), holding=holding, wanted=order
+        )
         self._system = System(problem, poses.take(order), self._sigmas, weights, TIGHT)
 
     def of_sum(self, keyframes: list[int], signs: list[int], point: np.ndarray) -> np.ndarray:
@@ -82,13 +84,10 @@ class Uncertainty:
         (error, axes), roots = shapes.linearize(poses), shapes.roots(self._sigmas)
         covariance = roots @ transposed(roots)
         if (out := ~inside).any():
-            changes, i, j = (
-                self._system.simulate(self._spreads, _SAMPLES, 0)[0],
-                edges.i[out],
-                edges.j[out],
+            changes = self._system.simulate(self._spreads, _SAMPLES, 0)[0]
+            samples = transposed(axes[out]) @ self._system.between(
+                changes, edges.i[out], edges.j[out]
             )
-            samples = SPATIAL.shift(poses.t[:, j] - poses.t[:, i]) @ changes[i] - changes[j]
-            samples = transposed(axes[out]) @ samples
             covariance[out] += samples @ transposed(samples) / _SAMPLES
         return np.sqrt(
             (error * np.linalg.solve(covariance, error[:, :, None])[:, :, 0]).sum(axis=1)

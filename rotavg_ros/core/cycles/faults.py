@@ -12,11 +12,13 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.cycles.drive import Drive
+from rotavg_ros.core.cycles.drive import Drive, step_reach
+from rotavg_ros.core.cycles.errors import Cycles
+from rotavg_ros.core.cycles.paths import Links, Paths
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles
 from rotavg_ros.core.measurements.table import LOOP, Edges
 from rotavg_ros.core.model import priors, score
-from rotavg_ros.core.model.shapes import FIXED
+from rotavg_ros.core.model.shapes import FIXED, Shapes
 
 _SUSPECTS, _WITNESSES, _WINDOW = 8, 200, 9
 
@@ -48,14 +50,13 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
     marks[np.concatenate([suspect.rows for suspect in suspects])] = 1
     across = np.flatnonzero(forest.between(forest.accumulate(marks), i, j))
     across = across[np.lexsort((-support[across], leaders.kinds[across]))[:_WITNESSES]]
-    loops = leaders.kinds[across] == LOOP
+    loops, trial = leaders.kinds[across] == LOOP, _Trials(drive, leaders[across], np.flatnonzero(marks))
 
     @cache
     def promise(which: frozenset[int]) -> tuple[float, float]:
         """What the loops would gain, and what the near edges would, less the guesses' cost."""
         chosen = [suspects[k] for k in which]
-        trial = drive.with_edges(_guessed(drive.steps.edges, chosen))
-        densities = trial.odometry.cycles(leaders[across]).densities(short.sigmas)
+        densities = trial.cycles(_guessed(drive.steps.edges, chosen)).densities(short.sigmas)
         gains = np.logaddexp(0, score.Crowd().odds(densities, support[across]))
         return gains[loops].sum(), gains[~loops].sum() - sum(suspect.cost for suspect in chosen)
 
@@ -73,6 +74,27 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
         return None
     edges = _guessed(drive.shapes.edges, [suspects[k] for k in best])
     return drive.with_edges(edges), promise(best)[1] - promise(frozenset())[1]
+
+
+class _Trials:
+    """The cycles of some `witnesses`, for other values of the steps `rows`. The rest is contracted."""
+
+    def __init__(self, drive: Drive, witnesses: Shapes, rows: np.ndarray) -> None:
+        edges, steps, self._sender = witnesses.edges, drive.steps.edges, witnesses.sender
+        kept = np.zeros(len(steps) + 1, bool)
+        kept[np.r_[0, edges.i, edges.j, steps.i[rows], steps.j[rows]]] = True
+        self._forest, self._links, number = drive.odometry.contracted(self._sender.twists, kept)
+        self._rows, self._own, self._stated = rows, number[rows + 1] - 1, witnesses.stated
+        self._witnesses = replace(witnesses, edges=replace(edges, i=number[edges.i], j=number[edges.j]))
+
+    def cycles(self, steps: Edges) -> Cycles:
+        steps, links = steps[self._rows], self._links
+        reach = step_reach(steps, self._sender)
+        new = Links.of(Shapes.of(steps, len(steps), reach, self._sender, self._stated))
+        links.measured.R[:, self._own], links.measured.t[:, self._own] = new.measured
+        links.covariances[self._own], links.effects[self._own] = new.covariances, new.effects
+        paths = Paths.along(self._forest, links, self._forest.compose(*links.measured))
+        return paths.cycles(self._witnesses)
 
 
 def _vouched(drive: Drive, revisits: Revisits) -> np.ndarray:

@@ -31,7 +31,11 @@ def finish(
     prior, first = (free, free) if holding else (drive.prior, short.prior)
     long = refine(spaced, start, first.best, config.seed, calibrate=config.calibrate).estimate
     # One revisit cannot tell the calibration's terms apart, so they do not reach beyond it.
-    several = config.calibrate and len(spaced.i) - len(drive.steps) > calibration.TERMS
+    several = (
+        config.calibrate
+        and len(spaced.shapes) - len(drive.steps) + len(holding.anchors if holding else ())
+        > calibration.TERMS
+    )
     shapes, spreads, terms = (
         drive.with_gaps_at(start.poses).shapes[used],
         calibration.OFF,

@@ -70,7 +70,10 @@ class Search:
             self._prior.log_density(sigmas), np.zeros(len(pool.groups), bool), odometry
         )
         if len(pool.groups):
-            best = max(best, *map(self._climb, range(len(self._starts))), key=_SCORE)
+            best = max(best, self._climb(0), key=_SCORE)
+            # Where all are true at the lowest cost in noise, no other start has anything to add.
+            if not best.accepted.all() or (best.estimate.sigmas > 1.5 * sigmas).any():
+                best = max(best, *map(self._climb, range(1, len(self._starts))), key=_SCORE)
             losers = ~best.accepted & (pool.hopes.max(axis=0) > -priors.CAUTION_NATS)
             for loser in np.flatnonzero(losers)[:_RETRIES]:
                 best = max(

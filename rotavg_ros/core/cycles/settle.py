@@ -56,9 +56,10 @@ def settle(
     flips, iterations, bent = np.zeros(len(accepted)), 0, True
     forced = np.bincount(revisits.group, drive.shapes.edges.forced[revisits.rows], len(flips)) > 0
     accepted = accepted | forced
+    ends = np.r_[drive.shapes.edges.i[revisits.leader], drive.shapes.edges.j[revisits.leader]]
     for rounds_left in reversed(range(_ROUNDS)):
         used = np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
-        problem = JointProblem(drive.forest, drive.shapes[used], holding=holding)
+        problem = JointProblem(drive.forest, drive.shapes[used], holding=holding, wanted=ends)
         width = holding.width(estimate.poses) if holding and bent else TIGHT
         if bent:
             estimate, _, steps = _averaged(problem, estimate, config)
@@ -69,7 +70,7 @@ def settle(
                 np.arange(len(flips)), revisits.group[np.isin(revisits.rows, used[~yielding])]
             )
             used = np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
-            problem = JointProblem(drive.forest, drive.shapes[used], holding=holding)
+            problem = JointProblem(drive.forest, drive.shapes[used], holding=holding, wanted=ends)
         refined = None  # Two factors at once would double the peak memory.
         refined = refine(problem, estimate, learn, config.seed, robust=False)
         estimate = refined.estimate
@@ -141,19 +142,18 @@ def _left_out(
     i, j, count = leaders.edges.i, leaders.edges.j, _SAMPLES * twists.size
     changes, leftover = system.simulate(spreads, count, seed)
     error, axes = leaders.linearize(poses)
-    samples = transposed(axes) @ (
-        twists.shift(poses.t[:, j] - poses.t[:, i]) @ changes[i] - changes[j]
-    )
+    samples = transposed(axes) @ system.between(changes, i, j)
     root = leaders.roots(sigmas)
     own = root @ transposed(root)
     covariance = own + samples @ transposed(samples) / count
     if accepted.any():
         # Were an accepted revisit free to move as a whole, its edges' joint pull would move it.
-        members = slice(len(drive.steps), len(system.problem.shapes))
         group = revisits.group[accepted[revisits.group]]
+        members = slice(len(drive.steps), None)
+        rows = slice(len(system.problem.single) - len(group), len(system.problem.single))
         offset = poses.t[:, system.problem.shapes.edges.j[members]] - poses.t[:, j[group]]
-        lever = transposed(system.at_j[members] @ twists.shift(offset) @ axes[group])
-        pulls = lever @ np.concatenate([left[members, :, None], leftover[members]], axis=2)
+        lever = transposed(system.at_j[rows] @ twists.shift(offset) @ axes[group])
+        pulls = lever @ np.concatenate([left[members, :, None], leftover[rows]], axis=2)
         summing = csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))))
         pulls = (summing @ pulls.reshape(len(group), -1))[np.flatnonzero(accepted)]
         pulls = pulls.reshape(-1, twists.size, 1 + count)

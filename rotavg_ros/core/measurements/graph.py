@@ -165,6 +165,10 @@ class Graph:
         return order, stamps[order]
 
 
+def is_placeholder(covariance: np.ndarray) -> bool:
+    return (covariance + 0.0).tobytes() in _PLACEHOLDERS
+
+
 def _too_many(what: str, limit: int) -> RotavgError:
     return RotavgError(f"too many {what}: the limit is {limit} (max_{what})")
 
@@ -195,7 +199,7 @@ def _as_arrays(edges: list[Edge]) -> Edges:
     informative = {
         identity
         for identity, matrix in distinct.items()
-        if matrix is not None and (matrix + 0.0).tobytes() not in _PLACEHOLDERS
+        if matrix is not None and not is_placeholder(matrix)
     }
     rows = (
         [k for k in range(count) if id(edges[k].covariance) in informative] if informative else []

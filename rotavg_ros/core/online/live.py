@@ -35,7 +35,7 @@ class LivePoses:
                 continue
             forward = graph.targets[row] == index
             parent = graph.sources[row] if forward else graph.targets[row]
-            self.tail.append(_compose(self[parent], self._step(graph.edges[row], forward)))
+            self.tail.append(compose(self[parent], self._step(graph.edges[row], forward)))
 
     def first(self, count: int) -> Poses:
         R, t = self.solved.followed_by(self.tail_poses(count))
@@ -51,8 +51,7 @@ class LivePoses:
         if self._stretch != 1:
             step = (*step[:4], *(value * self._stretch for value in step[4:]))
         if not forward:
-            x, y, z, w, a, b, c = step
-            step = _compose((-x, -y, -z, w, 0.0, 0.0, 0.0), (*_ORIGIN[:4], -a, -b, -c))
+            step = inverse(step)
         if self._terms is not None:
             # The calibration's correction, to first order in the small angle that it is.
             scale, *drift = self._terms
@@ -61,7 +60,7 @@ class LivePoses:
             turn = (
                 -(scale * axis + rate * length) / 2 for axis, rate in zip(step, drift, strict=False)
             )
-            step = _compose(step, (*turn, *_ORIGIN[3:]))
+            step = compose(step, (*turn, *_ORIGIN[3:]))
         return step
 
 
@@ -71,11 +70,16 @@ def reckoned(known: Poses, steps: Edges) -> Poses:
     for parent, step in zip(
         steps.i.tolist(), np.concatenate(steps.measured).T.tolist(), strict=True
     ):
-        live.tail.append(_compose(live[parent], step))
+        live.tail.append(compose(live[parent], step))
     return live.tail_poses(known.size + len(steps))
 
 
-def _compose(a: Row, b: Row) -> Row:
+def inverse(row: Row) -> Row:
+    x, y, z, w, a, b, c = row
+    return compose((-x, -y, -z, w, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0, -a, -b, -c))
+
+
+def compose(a: Row, b: Row) -> Row:
     ax, ay, az, aw, px, py, pz = a
     bx, by, bz, bw, tx, ty, tz = b
     x = aw * bx + ax * bw + ay * bz - az * by

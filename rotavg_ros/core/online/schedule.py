@@ -7,7 +7,7 @@ from rotavg_ros.core.measurements.graph import Graph
 
 _SHORT_CYCLES = 64  # edges that may wait for an update when no loop comes
 _FIRST_REVIEW = 8  # cycles
-_GROWTH = 4
+_GROWTH = 8
 _DISSENT = 1  # edges in a row that agree with each other, and are not accepted
 _TILTS = 10  # priors without a position that may wait for an update
 _PRIOR_GROWTH = 1.5

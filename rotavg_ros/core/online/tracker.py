@@ -16,12 +16,14 @@ from rotavg_ros.core.model import priors
 from rotavg_ros.core.model.calibration import corrected
 from rotavg_ros.core.model.shapes import Shapes, as_sent_where_needed
 from rotavg_ros.core.online.averager import Averager
+from rotavg_ros.core.online.holds import Holds
 from rotavg_ros.core.online.judge import Judge, Revisit
 from rotavg_ros.core.online.live import reckoned
 from rotavg_ros.core.online.road import Road
 
 _CHUNK = 12  # loops that are weighed together
 _REVISITS_PER_BEND = 16
+_GROWTH = 1.5  # of the keyframes between two solves for bends, which keeps their total linear
 
 
 class Tracker:
@@ -43,6 +45,8 @@ class Tracker:
         used, metric = drive.shapes[settled.used], bool(drive.shapes.sender.twists.part.any())
         variances = used.variances(self._sigmas) / np.maximum(settled.weights, 0.01)
         self._averager = Averager(solution.poses.take(order), used.edges, variances, metric)
+        self._solved = len(order)
+        self.holds = Holds(drive.shapes, self._sigmas)
         self._seen = np.zeros(2 * len(KINDS), bool)
         self._seen[_sorts(drive.shapes.edges[drive.rows >= 0])] = True
 
@@ -57,7 +61,8 @@ class Tracker:
         Loops have bent the map often, or a likely revisit has ended without the support it lacked.
         """
         ended = count - priors.REVISIT_KEYFRAMES > min(self._likely.values(), default=count)
-        return bool(ended or self._judge.bends > self._revisits // _REVISITS_PER_BEND)
+        bent = self._judge.bends > self._revisits // _REVISITS_PER_BEND
+        return bool(ended or (bent and count > _GROWTH * self._solved))
 
     def can_take(self, edges: Edges) -> bool:
         """Whether the full solve knew edges like the unseen ones, and enough of the graph."""
@@ -69,7 +74,7 @@ class Tracker:
 
     def advance(self, count: int, edges: Edges, config: Config) -> None:
         """Take in the unseen edges, and the keyframes up to `count`."""
-        now, self._edges = self.now, edges
+        now, self._edges, self.holds.waiting = self.now, edges, 0
         rows = np.arange(len(now.weights), len(edges))
         weights, chances = (
             np.concatenate([x, np.ones(len(rows))]) for x in (now.weights, now.chances)

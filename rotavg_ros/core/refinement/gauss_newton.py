@@ -48,13 +48,13 @@ def refine(
     """
     (poses, sigmas, spreads, terms), shapes = start, problem.shapes
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
-    loose, edges = widths(width)[:-2], slice(len(shapes))
+    loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
     for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
         system = System(problem, poses, sigmas, weights, loose[0] if loose else TIGHT)
-        expected = (system.simulate(spreads, _PROBES, seed)[1][edges] ** 2).mean(axis=2)
-        turns = shapes.level == ODOMETRY
-        found = system.left(terms)[edges][turns] ** 2
+        expected = system.by_edge(system.simulate(spreads, _PROBES, seed)[1])
+        expected = np.einsum("mak,mak->ma", expected, expected) / _PROBES
+        found = system.left(terms)[turns] ** 2
         system.pull = calibration.unbiased(system.pull, min(found.sum(), expected[turns].sum()))
         if calibrate:
             # Priors share errors with their neighbours, and so overstate what a term gains.
@@ -64,10 +64,10 @@ def refine(
             )[0]
         if spreads.any():
             terms = system.terms(spreads)
-        (poses, turn), left = system.step(terms), system.left(terms)
+        poses, turn = system.step(terms, left := system.left(terms))
         if turn > _LINEAR_TURN:
             continue
-        before, update, found = sigmas, weights, left[edges] ** 2 / weights[:, None]
+        before, update, found = sigmas, weights, left**2 / weights[:, None]
         if robust:
             update = 1 / (1 + found.sum(axis=1) / (loose[0] if loose else TIGHT) ** 2)
             # A step that kept no weight would take a whole cycle's error, as a kink.

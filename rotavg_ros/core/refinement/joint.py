@@ -13,15 +13,19 @@ from rotavg_ros.core.measurements.table import LOOP
 from rotavg_ros.core.model import calibration
 from rotavg_ros.core.model.holding import TIGHT, Holding
 from rotavg_ros.core.model.shapes import Shapes
+from rotavg_ros.core.refinement.runs import Joined, Runs
 
 _DAMPING = 2e-15  # a few roundings, which keeps the factor definite
 _LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
+_NONE = np.zeros(0, np.intp)
 
 
 class JointProblem:
     """Edges whose first ones are the steps of `forest`. Without priors, keyframe 0 stays put.
 
-    Unless the calibration holds `everywhere`, it is kept to the steps that lie in a cycle.
+    Unless the calibration holds `everywhere`, it is kept to the steps that lie in a cycle. The
+    unknowns are the keyframes that are `wanted`, or that more than two steps meet at. The rows are
+    the `single` edges, then the runs, then the priors, each of those from a keyframe to itself.
     """
 
     def __init__(
@@ -30,21 +34,35 @@ class JointProblem:
         shapes: Shapes,
         everywhere: bool = True,
         holding: Holding | None = None,
+        wanted: np.ndarray = _NONE,
     ) -> None:
-        self.forest, self.shapes, self.holding, count = forest, shapes, holding, len(forest.parent)
-        # A prior is a row from its keyframe to itself.
-        held = np.r_[holding.anchors.k, 0] if holding else np.zeros(0, np.intp)
-        self.i, self.j = np.r_[shapes.edges.i, held], np.r_[shapes.edges.j, held]
-        self.place = Laplacian(count, shapes.edges.i, shapes.edges.j).elimination_places()
-        i, j = self.place[self.i], self.place[self.j]
+        self.forest, self.shapes, self.holding, steps = (
+            forest,
+            shapes,
+            holding,
+            len(forest.parent) - 1,
+        )
+        edges, held = shapes.edges, np.r_[holding.anchors.k, 0] if holding else _NONE
+        self.runs = runs = Runs(
+            forest, shapes, np.r_[edges.i[steps:], edges.j[steps:], held, wanted]
+        )
+        self.single = np.delete(np.arange(len(shapes)), runs.steps)
+        self.i, self.j = (
+            np.r_[edges.i[self.single], runs.i, held],
+            np.r_[edges.j[self.single], runs.j, held],
+        )
+        count, i, j = len(runs.kept), runs.number[self.i], runs.number[self.j]
+        places = Laplacian(count, i[i != j], j[i != j]).elimination_places()
+        self.place = places[runs.number]  # of each unknown keyframe, in the order of elimination
+        self.ends = i, j = places[i], places[j]
         slots, *self.pattern = compress(count, i, j)
         self.diagonal = slots[-count:]
         self.at_ends = _summing(i, count), _summing(j, count)
         self.at_pairs = [_summing(s, len(self.pattern[0])) for s in np.split(slots[:-count], 2)]
-        self.whitening = np.linalg.inv(shapes.root)
-        self._effects = calibration.effects(shapes.edges[: count - 1], shapes.sender.twists)
+        self.whitening = np.linalg.inv(shapes.root[self.single])
+        self._effects = calibration.effects(edges[:steps], shapes.sender.twists)
         if not everywhere:
-            loops = shapes.edges[shapes.kinds == LOOP]
+            loops = edges[shapes.kinds == LOOP]
             self._effects[forest.crossings(loops.i, loops.j, np.ones(len(loops)))[1:] < 0.5] = 0
 
     def effects(self, poses: Poses, axes: np.ndarray) -> np.ndarray:
@@ -74,7 +92,7 @@ def _summing(slots: np.ndarray, count: int) -> csc_matrix:
 class System:
     """One linearisation, factored. Residuals are whitened, (m, size, k) for k problems at once.
 
-    The priors' rows follow the edges', with Cauchy weights of that `width`.
+    The priors have Cauchy weights of that `width`.
     """
 
     def __init__(
@@ -86,32 +104,33 @@ class System:
         width: float = TIGHT,
     ) -> None:
         self.problem, self.poses, shapes = problem, poses, problem.shapes
-        edges, twists = shapes.edges, shapes.sender.twists
+        twists, single, steps = shapes.sender.twists, problem.single, problem.runs.steps
         residual, axes = shapes.linearize(poses)
         scale = np.sqrt(weights)[:, None] / sigmas[shapes.level]
-        whitening = problem.whitening * scale[:, :, None]
-        self.at_j = whitening @ transposed(axes)
-        self._at_i = -self.at_j @ twists.shift(poses.t[:, edges.j] - poses.t[:, edges.i])
         # Solving for the calibration's columns too eliminates the poses: a Schur complement.
-        sides = whitening @ np.concatenate([residual[:, :, None], problem.effects(poses, axes)], 2)
+        sides = np.concatenate([residual[:, :, None], problem.effects(poses, axes)], 2)
+        whitening = problem.whitening * scale[single, :, None]
+        roots = shapes.root[steps] / scale[steps, None]
+        self._joined = joined = Joined(problem.runs, shapes, poses, axes[steps], roots)
+        at_j = [whitening @ transposed(axes[single]), joined.whitening]
+        rows = [whitening @ sides[single], joined.residuals(sides[steps])]
         if problem.holding:
             at_k, off = problem.holding.rows(poses, width)
-            self._jacobians = np.r_[self._at_i, 0 * at_k], np.r_[self.at_j, at_k]
-            self._at_i, self.at_j = self._jacobians
-            sides = np.r_[sides, off[:, :, None] * np.eye(sides.shape[2])[0]]
-        else:
-            self._at_i[edges.i == 0] = 0
-            self._jacobians = self._at_i, self.at_j
-            if not edges.j.all():
-                self._jacobians = self._at_i, self.at_j * (edges.j > 0)[:, None, None]
+            at_j, rows = [*at_j, at_k], [*rows, off[:, :, None] * np.eye(sides.shape[2])[0]]
+        self.at_j, i, j = np.concatenate(at_j), problem.i, problem.j
+        self._at_i = self.at_j @ twists.shift(poses.t[:, j] - poses.t[:, i])
+        self._at_i *= -1.0 * ((i != j) & ((i > 0) | bool(problem.holding)))[:, None, None]
+        self._jacobians = self._at_i, self.at_j
+        if not (problem.holding or j.all()):
+            self._jacobians = self._at_i, self.at_j * (j > 0)[:, None, None]
         self._factor = Factor(self._normal(), "NATURAL", twists.size)
-        self._changes, self._left = self._solve(sides)
+        self._changes, self._left = self._solve(np.concatenate(rows))
         flat = self._left.reshape(-1, 1 + calibration.TERMS)
         self.information, self.pull = flat[:, 1:].T @ flat[:, 1:], flat[:, 1:].T @ flat[:, 0]
 
     def _normal(self) -> csc_matrix:
         problem, (at_i, at_j) = self.problem, self._jacobians
-        count, size = len(problem.place), at_i.shape[1]
+        count, size = len(problem.diagonal), at_i.shape[1]
         coupling = transposed(at_i) @ at_j
         data = problem.at_pairs[0] @ coupling.reshape(len(coupling), -1)
         data += problem.at_pairs[1] @ transposed(coupling).reshape(len(coupling), -1)
@@ -124,15 +143,18 @@ class System:
     def _gather(self, for_i: np.ndarray, for_j: np.ndarray) -> np.ndarray:
         """The transposed Jacobian times (m, size, k) arrays, by place in the elimination order."""
         ends = zip(self.problem.at_ends, self._jacobians, (for_i, for_j), strict=True)
-        total = sum(at @ (transposed(by) @ x).reshape(len(x), -1) for at, by, x in ends)
-        return np.reshape(total, (-1, *for_i.shape[1:]))
+        first, second = (at @ (transposed(by) @ x).reshape(len(x), -1) for at, by, x in ends)
+        first += second
+        return np.reshape(first, (-1, *for_i.shape[1:]))
 
     def _solve(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The change of each pose, and the residuals that are left."""
-        edges, pulls = self.problem, self._gather(whitened, whitened)
-        x = self._factor.solve(pulls.reshape(-1, pulls.shape[2])).reshape(pulls.shape)
-        x = x[self.problem.place]
-        return x, whitened - self._at_i @ x[edges.i] - self.at_j @ x[edges.j]
+        """The change of each unknown, by its place; and what is left, in place of `whitened`."""
+        (i, j), pulls = self.problem.ends, self._gather(whitened, whitened)
+        x = self._factor.solve(pulls.reshape(-1, pulls.shape[2]))
+        x = np.ascontiguousarray(x).reshape(pulls.shape)
+        whitened -= self._at_i @ x[i]
+        whitened -= self.at_j @ x[j]
+        return x, whitened
 
     def _terms(self, spreads: np.ndarray, pulls: np.ndarray) -> np.ndarray:
         inner = spreads.T @ self.information @ spreads + np.eye(calibration.TERMS)
@@ -143,12 +165,23 @@ class System:
         return self._terms(spreads, self.pull @ spreads)
 
     def left(self, terms: np.ndarray) -> np.ndarray:
-        """The residuals that a step leaves."""
-        return self._left @ np.r_[1, -terms]
+        """The residuals that a step leaves, by edge."""
+        return self.by_edge(self._left @ np.r_[1, -terms][:, None])[:, :, 0]
 
-    def step(self, terms: np.ndarray) -> tuple[Poses, float]:
+    def by_edge(self, rows: np.ndarray) -> np.ndarray:
+        problem, count = self.problem, len(self.problem.single)
+        if not len(problem.runs.steps):
+            return rows[:count]
+        edges = np.empty((len(problem.shapes), *rows.shape[1:]))
+        edges[problem.single] = rows[:count]
+        edges[problem.runs.steps] = self._joined.left(rows[count : count + len(problem.runs.i)])
+        return edges
+
+    def step(self, terms: np.ndarray, left: np.ndarray) -> tuple[Poses, float]:
         """The new poses, and the largest turn."""
-        twists, change = self.problem.shapes.sender.twists, times(self._changes, np.r_[1, -terms])
+        problem, twists, mix = self.problem, self.problem.shapes.sender.twists, np.r_[1, -terms]
+        change = times(self._changes, mix)[problem.place]
+        self._joined.fill(change, left[problem.runs.steps], mix)
         turn = float(np.sqrt(change**2 @ twists.parts[:, 0]).max())
         move = twists.exp(change * _LONGEST_TURN / max(turn, _LONGEST_TURN))
         poses = Poses(so3.multiply(move.R, self.poses.R), self.poses.t + move.t)
@@ -157,24 +190,28 @@ class System:
     def covariance(
         self, keyframes: np.ndarray, maps: np.ndarray, spreads: np.ndarray
     ) -> np.ndarray:
-        """Of the sum of some keyframes' twists, each through its matrix in `maps`."""
+        """Of the sum of some wanted keyframes' twists, each through its matrix in `maps`."""
         loads, size = np.zeros((len(self._changes), *maps.shape[1:])), maps.shape[1]
-        moves = (keyframes > 0) | bool(self.problem.holding)
-        np.add.at(loads, self.problem.place[keyframes[moves]], transposed(maps[moves]))
-        loads = loads.reshape(-1, size)
-        effects = (maps @ self._changes[keyframes, :, 1:]).sum(axis=0)
-        return (
-            loads.T @ self._factor.solve(loads)
-            + effects @ self._terms(spreads, spreads.T) @ effects.T
-        )
+        moves, places = (keyframes > 0) | bool(self.problem.holding), self.problem.place[keyframes]
+        np.add.at(loads, places[moves], transposed(maps[moves]))
+        loads, effects = loads.reshape(-1, size), (maps @ self._changes[places, :, 1:]).sum(axis=0)
+        calibrated = effects @ self._terms(spreads, spreads.T) @ effects.T
+        return loads.T @ self._factor.solve(loads) + calibrated
 
     def simulate(self, spreads: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Pass noise through the same solve: how far it moves the poses, and what it leaves."""
+        """Pass noise through the same solve: the changes by place, and what it leaves by row."""
         rng, effects = np.random.default_rng(seed), self._left[:, :, 1:]
-        noise = 2.0 * rng.integers(0, 2, (*self.at_j.shape[:2], count), np.int8) - 1
-        changes, left = self._solve(noise)
+        noise = rng.integers(0, 2, (*self.at_j.shape[:2], count), np.int8)
+        changes, left = self._solve((2 * noise - 1).astype(float))
         if spreads.any():
-            pulls = spreads.T @ np.tensordot(effects, left, ([0, 1], [0, 1]))
+            pulls = spreads.T @ effects.reshape(-1, calibration.TERMS).T @ left.reshape(-1, count)
             terms = self._terms(spreads, pulls + rng.normal(size=pulls.shape))
-            changes, left = changes - self._changes[:, :, 1:] @ terms, left - effects @ terms
+            for values, each in ((changes, self._changes[:, :, 1:]), (left, effects)):
+                values -= (each.reshape(-1, calibration.TERMS) @ terms).reshape(values.shape)
         return changes, left
+
+    def between(self, changes: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """How far simulated `changes` take wanted keyframes j from where keyframes i put them."""
+        place, t = self.problem.place, self.poses.t
+        twists = self.problem.shapes.sender.twists
+        return twists.shift(t[:, j] - t[:, i]) @ changes[place[i]] - changes[place[j]]
