@@ -80,10 +80,10 @@ class Forest:
         """For each vertex, the sum of the edges' values on the way from its root."""
         return self.from_root(values[self.edge] * (self.edge >= 0))
 
-    def from_root(self, values: np.ndarray) -> np.ndarray:
+    def from_root(self, values: np.ndarray, in_place: bool = False) -> np.ndarray:
         """The same for one row per vertex, which is zero at the roots."""
         if self._is_chain:
-            return np.cumsum(values, axis=0)
+            return np.cumsum(values, axis=0, out=values if in_place else None)
         for jump in self._jumps[:-1]:
             values = values + values[jump]
         return values

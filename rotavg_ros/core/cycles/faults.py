@@ -50,7 +50,10 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
     marks[np.concatenate([suspect.rows for suspect in suspects])] = 1
     across = np.flatnonzero(forest.between(forest.accumulate(marks), i, j))
     across = across[np.lexsort((-support[across], leaders.kinds[across]))[:_WITNESSES]]
-    loops, trial = leaders.kinds[across] == LOOP, _Trials(drive, leaders[across], np.flatnonzero(marks))
+    loops, trial = (
+        leaders.kinds[across] == LOOP,
+        _Trials(drive, leaders[across], np.flatnonzero(marks)),
+    )
 
     @cache
     def promise(which: frozenset[int]) -> tuple[float, float]:
@@ -77,7 +80,7 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
 
 
 class _Trials:
-    """The cycles of some `witnesses`, for other values of the steps `rows`. The rest is contracted."""
+    """Some `witnesses`' cycles, for other values of the steps `rows`; the rest is contracted."""
 
     def __init__(self, drive: Drive, witnesses: Shapes, rows: np.ndarray) -> None:
         edges, steps, self._sender = witnesses.edges, drive.steps.edges, witnesses.sender
@@ -85,7 +88,9 @@ class _Trials:
         kept[np.r_[0, edges.i, edges.j, steps.i[rows], steps.j[rows]]] = True
         self._forest, self._links, number = drive.odometry.contracted(self._sender.twists, kept)
         self._rows, self._own, self._stated = rows, number[rows + 1] - 1, witnesses.stated
-        self._witnesses = replace(witnesses, edges=replace(edges, i=number[edges.i], j=number[edges.j]))
+        self._witnesses = replace(
+            witnesses, edges=replace(edges, i=number[edges.i], j=number[edges.j])
+        )
 
     def cycles(self, steps: Edges) -> Cycles:
         steps, links = steps[self._rows], self._links

@@ -19,9 +19,9 @@ from rotavg_ros.core.model import calibration
 from rotavg_ros.core.model.shapes import Shapes
 
 _ROUNDING = 1e-13  # of the sums from the root, relatively
-_BENDING = (
-    0.1  # A cycle that is off by the angle x misses its linear model by this x^2 of its length.
-)
+# A cycle that is off by the angle x misses its linear model by this x^2 of its length.
+_BENDING = 0.1
+_BLOCK = 1024  # steps whose products fit the cache
 
 
 class Links(NamedTuple):
@@ -47,6 +47,27 @@ class Links(NamedTuple):
             edges.measured,
             covariances,
             calibration.effects(edges, twists),
+        )
+
+    @staticmethod
+    def joined(parts: list["Links"]) -> "Links":
+        if len(parts) == 1:
+            return parts[0]
+        twists, i, j, measured, *rest = zip(*parts, strict=True)
+        motions = Poses(*(np.concatenate(x, axis=1) for x in zip(*measured, strict=True)))
+        return Links(
+            twists[0], np.concatenate(i), np.concatenate(j), motions, *map(np.concatenate, rest)
+        )
+
+    def part(self, rows: slice) -> "Links":
+        measured = Poses(self.measured.R[:, rows], self.measured.t[:, rows])
+        return Links(
+            self.twists,
+            self.i[rows],
+            self.j[rows],
+            measured,
+            self.covariances[rows],
+            self.effects[rows],
         )
 
     def linearize(
@@ -81,8 +102,16 @@ class Paths:
     @staticmethod
     def along(forest: Forest, links: Links, poses: Poses) -> "Paths":
         centre = poses.t.mean(axis=1, keepdims=True)
-        terms = links.terms(poses, centre, np.arange(1, poses.size))
-        sums = (forest.from_root(np.concatenate([0 * x[:1], x])) for x in terms)
+        size = links.twists.size
+        sums = [
+            np.zeros((poses.size, *shape))
+            for shape in ((3, size, size), (size, 1 + calibration.TERMS))
+        ]
+        for start in range(0, poses.size - 1, _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            terms = links.part(rows).terms(poses, centre, np.arange(1, poses.size)[rows])
+            sums[0][1:][rows], sums[1][1:][rows] = terms
+        sums = [forest.from_root(x, in_place=True) for x in sums]
         return Paths(forest, poses, centre, *sums)
 
     def cycles(self, shapes: Shapes, closed: np.ndarray | None = None) -> Cycles:

@@ -91,4 +91,4 @@ def review_drive(
     settled = settle(drive, short, revisits, accepted, estimate, config, bias, holding)
     if found and holding:
         found = found.judged(holding, settled.estimate.poses)
-    return Review(drive, short, revisits, settled, found)
+    return Review(drive, short, settled.revisits, settled, found)

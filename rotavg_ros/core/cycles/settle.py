@@ -6,24 +6,24 @@ A cycle's covariance comes from simulated noise, so a round takes time linear in
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.ndimage import median
 
-from rotavg_ros.core.algebra.twists import diagonals, times, transposed
 from rotavg_ros.core.averaging.anchored import average_anchored
 from rotavg_ros.core.averaging.placing import average_and_place
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.finish import finish, near_cover
+from rotavg_ros.core.cycles.left_out import left_out
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles
 from rotavg_ros.core.measurements.table import LOOP, NEAR, ODOMETRY
-from rotavg_ros.core.model import calibration, score
+from rotavg_ros.core.model import calibration, priors, score
 from rotavg_ros.core.model.holding import TIGHT, Holding
 from rotavg_ros.core.model.noise import Learn, by_part
-from rotavg_ros.core.refinement.gauss_newton import Estimate, Refined, refine
+from rotavg_ros.core.model.shapes import Shapes
+from rotavg_ros.core.refinement.gauss_newton import Estimate, refine
 from rotavg_ros.core.refinement.joint import JointProblem
 
 _ROUNDS = 30
-_SAMPLES = 8  # for each axis
 _MARGIN_NATS = 1.0  # what the sampling may err by
 _SURE_NATS = 10.0  # Revisits with these odds go in together, untested against each other.
 _BENT = 0.3  # rad; after such a correction, rotations are averaged afresh
@@ -32,7 +32,8 @@ _RELATED = 0.3  # the squared correlation from which one verdict must wait for t
 
 
 class Settled(NamedTuple):
-    accepted: np.ndarray  # revisits
+    revisits: Revisits
+    accepted: np.ndarray
     odds: np.ndarray
     crowds: list[score.Crowd]  # of the near edges, and of the loops
     used: np.ndarray  # rows
@@ -53,44 +54,67 @@ def settle(
 ) -> Settled:
     """Average rotations, place positions, refine and weigh again, until the verdicts stand."""
     learn = _levels_for_verdicts(drive, short, revisits, estimate.sigmas)
-    flips, iterations, bent = np.zeros(len(accepted)), 0, True
-    forced = np.bincount(revisits.group, drive.shapes.edges.forced[revisits.rows], len(flips)) > 0
-    accepted = accepted | forced
-    ends = np.r_[drive.shapes.edges.i[revisits.leader], drive.shapes.edges.j[revisits.leader]]
+
+    def used() -> np.ndarray:
+        return np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
+
+    def forced() -> np.ndarray:
+        return revisits.any(drive.shapes.edges.forced[revisits.rows])
+
+    def problem() -> JointProblem:
+        ends = drive.shapes.edges.i[revisits.leader], drive.shapes.edges.j[revisits.leader]
+        return JointProblem(drive.forest, drive.shapes[used()], True, holding, np.concatenate(ends))
+
+    accepted, flips, iterations, bent = accepted | forced(), np.zeros(len(accepted)), 0, True
     for rounds_left in reversed(range(_ROUNDS)):
-        used = np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
-        problem = JointProblem(drive.forest, drive.shapes[used], holding=holding, wanted=ends)
-        width = holding.width(estimate.poses) if holding and bent else TIGHT
         if bent:
-            estimate, _, steps = _averaged(problem, estimate, config)
+            width = holding.width(estimate.poses) if holding else TIGHT
+            estimate, _, steps = _averaged(drive.shapes[used()], estimate, holding, config)
             iterations += steps
-        if width > TIGHT:
-            estimate, yielding = _pulled_into_place(problem, estimate, learn, config, width)
-            accepted = accepted & np.isin(
-                np.arange(len(flips)), revisits.group[np.isin(revisits.rows, used[~yielding])]
+            if holding:
+                estimate, firm = _pulled_into_place(problem(), estimate, learn, config, width)
+                accepted = accepted & revisits.any(np.isin(revisits.rows, used()[firm]))
+            revisits = revisits.without(_strays(drive, revisits, accepted, estimate))
+            accepted, flips = (
+                np.pad(x, (0, len(revisits.size) - len(x))) for x in (accepted, flips)
             )
-            used = np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
-            problem = JointProblem(drive.forest, drive.shapes[used], holding=holding, wanted=ends)
-        refined = None  # Two factors at once would double the peak memory.
-        refined = refine(problem, estimate, learn, config.seed, robust=False)
+        refined = refine(problem(), estimate, learn, config.seed, robust=False)
         estimate = refined.estimate
-        error, samples, covariance = _left_out(drive, revisits, accepted, refined, config.seed)
+        error, samples, covariance = left_out(drive, revisits, accepted, refined, config.seed)
+        del refined  # Two factors at once would double the peak memory.
         odds, crowds = _odds(drive, revisits, error, covariance, estimate.sigmas, config.gate)
-        odds = np.where(forced, np.inf, odds + bias)
+        odds = np.where(forced(), np.inf, odds + bias)
         gains = np.where(accepted, -odds - _MARGIN_NATS, odds) * (flips < 2 + accepted)
         chosen = _independent(gains, accepted, samples)
         if not (chosen.any() and rounds_left):
             break
         bent = (error[chosen] ** 2 @ drive.shapes.sender.twists.parts[:, 0]).max() > _BENT**2
         accepted, flips = accepted ^ chosen, flips + chosen
-    del refined
+        # A near edge bears only on its neighbours, and none of those is waiting.
+        near = drive.shapes.kinds[revisits.leader] != LOOP
+        if not bent and (chosen == (near & (gains > _MARGIN_NATS))).all():
+            break
     if config.refine:
-        del problem
-        estimate, weights = finish(drive, short, used, estimate, config, holding)
+        estimate, weights = finish(drive, short, used(), estimate, config, holding)
     else:
-        estimate, weights, iterations = _averaged(problem, estimate, config)
+        estimate, weights, iterations = _averaged(drive.shapes[used()], estimate, holding, config)
     odds = np.where(accepted, np.maximum(odds, 0), np.minimum(odds, 0)) - bias
-    return Settled(accepted, odds, crowds, used, weights, estimate, iterations)
+    return Settled(revisits, accepted, odds, crowds, used(), weights, estimate, iterations)
+
+
+def _strays(
+    drive: Drive, revisits: Revisits, accepted: np.ndarray, estimate: Estimate
+) -> np.ndarray:
+    """Loops far worse than the rest of their revisit. In least squares they would sink it."""
+    strays, members = np.zeros(len(revisits.rows), bool), accepted[revisits.group]
+    members &= (revisits.size[revisits.group] > 2) & ~drive.shapes.edges.forced[revisits.rows]
+    if members.any():
+        misfit = drive.shapes[revisits.rows[members]].misfit(estimate.poses, estimate.sigmas)
+        usual = median(misfit, revisits.group[members], revisits.group[members])
+        strays[members] = misfit > priors.LARGE_SIGMAS**2 * np.maximum(
+            usual, drive.shapes.sender.twists.size
+        )
+    return strays
 
 
 def _levels_for_verdicts(
@@ -111,62 +135,24 @@ def _levels_for_verdicts(
 def _pulled_into_place(
     problem: JointProblem, start: Estimate, learn: Learn, config: Config, width: float
 ) -> tuple[Estimate, np.ndarray]:
-    """By the priors, which also show the calibration; and the edges that had to yield to them."""
+    """By the priors, which also show the calibration; and the edges that did not yield."""
     calibrate = config.refine and config.calibrate
     estimate, weights, *_ = refine(
         problem, start, learn, config.seed, calibrate=calibrate, width=width
     )
-    return estimate, weights < _YIELDED
+    return estimate, weights > _YIELDED
 
 
 def _averaged(
-    problem: JointProblem, start: Estimate, config: Config
+    shapes: Shapes, start: Estimate, holding: Holding | None, config: Config
 ) -> tuple[Estimate, np.ndarray, int]:
-    edges = calibration.corrected(problem.shapes.edges, problem.shapes.kinds, start.terms)
-    variances = problem.shapes.variances(start.sigmas)
-    if problem.holding:
-        poses, weights, steps = average_anchored(
-            edges, variances, start.poses, problem.holding, config.cost
-        )
+    edges = calibration.corrected(shapes.edges, shapes.kinds, start.terms)
+    variances, cost = shapes.variances(start.sigmas), config.cost
+    if holding:
+        poses, weights, steps = average_anchored(edges, variances, start.poses, holding, cost)
     else:
-        poses, weights, steps = average_and_place(edges, variances, start.poses.R, config.cost)
+        poses, weights, steps = average_and_place(edges, variances, start.poses.R, cost)
     return start._replace(poses=poses), weights, steps
-
-
-def _left_out(
-    drive: Drive, revisits: Revisits, accepted: np.ndarray, refined: Refined, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each revisit's cycle through all the others: its error, samples of that, its covariance."""
-    (poses, sigmas, spreads, *_), _, system, left = refined
-    leaders, twists = drive.shapes[revisits.leader], drive.shapes.sender.twists
-    i, j, count = leaders.edges.i, leaders.edges.j, _SAMPLES * twists.size
-    changes, leftover = system.simulate(spreads, count, seed)
-    error, axes = leaders.linearize(poses)
-    samples = transposed(axes) @ system.between(changes, i, j)
-    root = leaders.roots(sigmas)
-    own = root @ transposed(root)
-    covariance = own + samples @ transposed(samples) / count
-    if accepted.any():
-        # Were an accepted revisit free to move as a whole, its edges' joint pull would move it.
-        group = revisits.group[accepted[revisits.group]]
-        members = slice(len(drive.steps), None)
-        rows = slice(len(system.problem.single) - len(group), len(system.problem.single))
-        offset = poses.t[:, system.problem.shapes.edges.j[members]] - poses.t[:, j[group]]
-        lever = transposed(system.at_j[rows] @ twists.shift(offset) @ axes[group])
-        pulls = lever @ np.concatenate([left[members, :, None], leftover[rows]], axis=2)
-        summing = csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))))
-        pulls = (summing @ pulls.reshape(len(group), -1))[np.flatnonzero(accepted)]
-        pulls = pulls.reshape(-1, twists.size, 1 + count)
-        information = pulls[:, :, 1:] @ transposed(pulls[:, :, 1:]) / count
-        information += (1e-12 * diagonals(information) + 1e-30)[:, None] * twists.identity
-        inverse = np.linalg.inv(information)
-        error[accepted], samples[accepted] = (
-            times(inverse, pulls[:, :, 0]),
-            inverse @ pulls[:, :, 1:],
-        )
-        # The loops of a revisit may share an error as large as one loop's own.
-        covariance[accepted] = inverse + (own * (1 - 1 / revisits.size)[:, None, None])[accepted]
-    return error, np.linalg.solve(np.linalg.cholesky(covariance), samples), covariance
 
 
 def _odds(

@@ -29,6 +29,21 @@ class Revisits(NamedTuple):
     size: np.ndarray
     support: np.ndarray  # see `score.support`
 
+    def any(self, mask: np.ndarray) -> np.ndarray:
+        """Which revisits have one of the `rows` that a mask marks."""
+        return np.bincount(self.group, mask, len(self.size)) > 0
+
+    def without(self, strays: np.ndarray) -> "Revisits":
+        """With the `rows` that a mask marks each on its own, after the others."""
+        if not strays.any():
+            return self
+        group, leader, count = self.group.copy(), self.leader.copy(), strays.sum()
+        group[strays] = len(leader) + np.arange(count)
+        for lost in np.flatnonzero(np.isin(leader, self.rows[strays])):
+            leader[lost] = self.rows[group == lost][0]
+        leader, support = np.r_[leader, self.rows[strays]], np.r_[self.support, np.ones(count)]
+        return Revisits(self.rows, group, leader, np.bincount(group), support)
+
 
 class ShortCycles(NamedTuple):
     """The levels that the short cycles show, and what follows for those of long ones."""

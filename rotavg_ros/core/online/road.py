@@ -20,7 +20,7 @@ class Road:
             drive.forest,
         )
         self.travelled = drive.forest.accumulate(drive.steps.reach)
-        self._summed: list[Edges] = []
+        self._summed: list[Links] = []
         self._waiting = [drive.steps.edges]
         self._paths: Paths | None = None
 
@@ -39,14 +39,17 @@ class Road:
     def paths(self, poses: Poses) -> Paths:
         """Linearised near `poses`. That is put off until a cycle is asked for."""
         old, waiting = self._paths, self._waiting
-        self._summed, self._waiting = self._summed + waiting, []
+        if waiting:
+            steps, self._waiting = Edges.joined(waiting), []
+            self._summed.append(Links.of(self.shaped(steps, len(steps))))
         if old is None or _stale(old.poses, poses, self.sender.step):
-            self._summed = [Edges.joined(self._summed)]
-            self._paths = Paths.along(self.forest, self._links(self._summed[0]), poses)
+            self._paths = old = None  # Free it first.
+            self._summed = [Links.joined(self._summed)]
+            self._paths = Paths.along(self.forest, self._summed[0], poses)
         elif waiting:
-            steps, known = Edges.joined(waiting), old.poses.size
+            known = old.poses.size
             poses = old.poses.followed_by(Poses(poses.R[:, known:], poses.t[:, known:]))
-            terms = self._links(steps).terms(poses, old.centre, steps.j)
+            terms = self._summed[-1].terms(poses, old.centre, steps.j)
             sums = (
                 _summed_on(x, known, steps, y)
                 for x, y in zip((old.covariances, old.means), terms, strict=True)
@@ -54,9 +57,6 @@ class Road:
             self._paths = Paths(self.forest, poses, old.centre, *sums)
         assert self._paths is not None
         return self._paths
-
-    def _links(self, steps: Edges) -> Links:
-        return Links.of(self.shaped(steps, len(steps)))
 
 
 def _summed_on(sums: np.ndarray, known: int, steps: Edges, terms: np.ndarray) -> np.ndarray:

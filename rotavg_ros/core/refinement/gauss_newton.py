@@ -13,6 +13,7 @@ from rotavg_ros.core.refinement.joint import JointProblem, System
 
 _STEPS = 20
 _PROBES = 6
+_SAME = 0.15  # Levels that differ by less than this share stand.
 _LINEAR_TURN = 0.1  # rad; after a longer step, the residuals that are left mean little
 
 
@@ -49,11 +50,13 @@ def refine(
     (poses, sigmas, spreads, terms), shapes = start, problem.shapes
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
     loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
+    probed = None  # the levels at which the `expected` residuals were simulated
     for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
         system = System(problem, poses, sigmas, weights, loose[0] if loose else TIGHT)
-        expected = system.by_edge(system.simulate(spreads, _PROBES, seed)[1])
-        expected = np.einsum("mak,mak->ma", expected, expected) / _PROBES
+        if probed is None or not np.allclose(sigmas, probed, rtol=_SAME):
+            expected = system.by_edge(system.simulate(spreads, _PROBES, seed)[1])
+            expected, probed = np.einsum("mak,mak->ma", expected, expected) / _PROBES, sigmas
         found = system.left(terms)[turns] ** 2
         system.pull = calibration.unbiased(system.pull, min(found.sum(), expected[turns].sum()))
         if calibrate:
@@ -74,10 +77,10 @@ def refine(
             update[: poses.size - 1] = update[: poses.size - 1].clip(priors.LIGHTEST_STEP)
             update[shapes.edges.forced] = 1
         if loose:
-            weights, loose = update, loose[1:]
+            weights, loose, probed = update, loose[1:], None
             continue
         sigmas = learn(sigmas, Evidence.summed(shapes.level, say * found, say * expected))
-        if turn < tolerance and np.allclose(sigmas, before, rtol=0.15) and reweighed >= 2 * robust:
+        if turn < tolerance and np.allclose(sigmas, before, rtol=_SAME) and reweighed >= 2 * robust:
             sigmas = before
             break
         weights, reweighed = update, reweighed + 1

@@ -1,0 +1,52 @@
+"""Each revisit's cycle through all the others, from noise that is passed through the solve."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from rotavg_ros.core.algebra.twists import diagonals, times, transposed
+from rotavg_ros.core.cycles.drive import Drive
+from rotavg_ros.core.cycles.short import Revisits
+from rotavg_ros.core.refinement.gauss_newton import Refined
+
+_SAMPLES = 8  # for each axis
+_BATCHES = 4  # All at once, they would take more memory than the factor.
+
+
+def left_out(
+    drive: Drive, revisits: Revisits, accepted: np.ndarray, refined: Refined, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cycles' errors, whitened samples of those, and their covariances."""
+    (poses, sigmas, spreads, *_), _, system, left = refined
+    leaders, twists = drive.shapes[revisits.leader], drive.shapes.sender.twists
+    i, j, count = leaders.edges.i, leaders.edges.j, _SAMPLES * twists.size
+    (error, axes), root = leaders.linearize(poses), leaders.roots(sigmas)
+    # Were an accepted revisit free to move as a whole, its edges' joint pull would move it.
+    group, members = revisits.group[accepted[revisits.group]], slice(len(drive.steps), None)
+    rows = slice(len(system.problem.single) - len(group), len(system.problem.single))
+    offset = poses.t[:, system.problem.shapes.edges.j[members]] - poses.t[:, j[group]]
+    lever = transposed(system.at_j[rows] @ twists.shift(offset) @ axes[group])
+    every, number = np.arange(len(group)), np.cumsum(accepted)[group] - 1
+    summing = csr_matrix((np.ones(len(group)), (number, every)), (accepted.sum(), len(group)))
+
+    def pull(residuals: np.ndarray) -> np.ndarray:
+        size, columns = residuals.shape[1:]
+        return (summing @ (lever @ residuals).reshape(-1, size * columns)).reshape(
+            -1, size, columns
+        )
+
+    samples, out = np.empty((len(i), twists.size, count)), ~accepted
+    for batch, columns in enumerate(np.split(np.arange(count), _BATCHES)):
+        changes, leftover = system.simulate(spreads, len(columns), seed * _BATCHES + batch)
+        part = slice(columns[0], columns[-1] + 1)
+        samples[out, :, part] = transposed(axes[out]) @ system.between(changes, i[out], j[out])
+        samples[accepted, :, part] = pull(leftover[rows])
+    own, covariance = root @ transposed(root), samples @ transposed(samples) / count
+    information = covariance[accepted]
+    information += (1e-12 * diagonals(information) + 1e-30)[:, None] * twists.identity
+    covariance[accepted] = inverse = np.linalg.inv(information)
+    error[accepted] = times(inverse, pull(left[members, :, None])[:, :, 0])
+    # The loops of a revisit may share an error as large as one loop's own.
+    covariance += own * (1 - accepted / revisits.size)[:, None, None]
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    whitening[accepted] = whitening[accepted] @ inverse
+    return error, whitening @ samples, covariance
