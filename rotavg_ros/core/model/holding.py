@@ -12,6 +12,7 @@ from rotavg_ros.core.model import priors, score
 TIGHT = priors.OUTLIER_SIGMAS
 _NARROWING = 3.0  # from one step to the next, while the map is pulled into place
 _STILL = 1e3  # per radian and metre
+_LOOSELY = np.diag(np.repeat([1.0, 1e-3], 3))  # for when the verdicts leave no prior to hold it
 _SIGMAS = np.array([1, priors.TAIL_SIGMAS, priors.NEAR_MISS, priors.FAR_PRIOR_MISS])
 _TRUE = 1 - priors.FALSE_PRIOR_SHARE
 _SHARES = np.log(
@@ -45,13 +46,21 @@ class Holding(NamedTuple):
         usual, far = misfit[[(len(misfit) - 1) // 2, (len(misfit) - 1) * 19 // 20]] ** 0.5
         return max(min(far, priors.FAR_PRIOR_MISS * (usual + 1)), _NARROWING * TIGHT)
 
-    def rows(self, poses: Poses, width: float) -> tuple[np.ndarray, np.ndarray]:
+    def slack(self, poses: Poses, changes: np.ndarray) -> np.ndarray:
+        """How many times as doubtful as each prior its keyframe is, from samples of its twist."""
+        anchors = self.anchors
+        seen = anchors.whitening @ SPATIAL.shift(anchors.linearize(poses)[1]) @ changes
+        return np.maximum((seen**2).mean(axis=2).sum(axis=1) / anchors.freedom.sum(axis=1), 1)
+
+    def rows(
+        self, poses: Poses, width: float, slack: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Whitened Jacobians and residuals. A last row keeps the free motions still."""
         anchors, (residual, lever) = self.anchors, self.anchors.linearize(poses)
         residual = times(anchors.whitening, residual)
-        scale = np.sqrt(self.weights((residual**2).sum(axis=1), width))[:, None]
+        scale = np.sqrt(self.weights((residual**2).sum(axis=1) / slack, width))[:, None]
         jacobians = anchors.whitening @ SPATIAL.shift(lever) * scale[:, :, None]
-        still = self.free * _STILL
+        still = self.free * _STILL + _LOOSELY
         return np.r_[jacobians, [still]], np.r_[residual * scale, np.zeros((1, 6))]
 
 

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.twists import Twists
 from rotavg_ros.core.measurements.table import ODOMETRY
 from rotavg_ros.core.model import calibration, priors
 from rotavg_ros.core.model.holding import TIGHT, widths
@@ -14,6 +16,7 @@ from rotavg_ros.core.refinement.joint import JointProblem, System
 _STEPS = 20
 _PROBES = 6
 _SAME = 0.15  # Levels that differ by less than this share stand.
+_LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
 _LINEAR_TURN = 0.1  # rad; after a longer step, the residuals that are left mean little
 
 
@@ -29,6 +32,27 @@ class Refined(NamedTuple):
     weights: np.ndarray
     system: System
     left: np.ndarray  # the system's whitened residuals after its step
+
+
+class _Stride:
+    """How much of each step to take. Large residuals can make whole ones swing to and fro."""
+
+    def __init__(self, twists: Twists) -> None:
+        self._twists, self._share, self._turns = twists, 1.0, np.zeros(1)
+
+    @property
+    def swinging(self) -> bool:
+        return bool(self._share < 1)
+
+    def moved(self, poses: Poses, change: np.ndarray) -> tuple[Poses, float]:
+        """The new poses, and the largest turn of the whole step."""
+        turns, last = change[:, self._twists.part == 0], self._turns
+        turn = float(np.sqrt((turns**2).sum(axis=1).max()))
+        back = -(turns * last).sum() / ((last**2).sum() + 1e-30)
+        self._share = self._share / (1 + back) if back > 0.5 else min(1.5 * self._share, 1)
+        self._turns = turns
+        move = self._twists.exp(change * min(self._share, _LONGEST_TURN / (turn + 1e-30)))
+        return Poses(so3.multiply(move.R, poses.R), poses.t + move.t), turn
 
 
 def refine(
@@ -50,25 +74,30 @@ def refine(
     (poses, sigmas, spreads, terms), shapes = start, problem.shapes
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
     loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
+    holding, slack, stride = problem.holding, np.ones(1), _Stride(shapes.sender.twists)
     probed = None  # the levels at which the `expected` residuals were simulated
     for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
-        system = System(problem, poses, sigmas, weights, loose[0] if loose else TIGHT)
-        if probed is None or not np.allclose(sigmas, probed, rtol=_SAME):
-            expected = system.by_edge(system.simulate(spreads, _PROBES, seed)[1])
+        system = System(problem, poses, sigmas, weights, loose[0] if loose else TIGHT, slack)
+        if holding or probed is None or not np.allclose(sigmas, probed, rtol=_SAME):
+            changes, expected = system.simulate(spreads, _PROBES, seed)
+            if holding:  # A prior that is far off is no miss where the map itself is in doubt.
+                slack = holding.slack(poses, changes[problem.place[holding.anchors.k]])
+            expected = system.by_edge(expected)
             expected, probed = np.einsum("mak,mak->ma", expected, expected) / _PROBES, sigmas
         found = system.left(terms)[turns] ** 2
         system.pull = calibration.unbiased(system.pull, min(found.sum(), expected[turns].sum()))
         if calibrate:
             # Priors share errors with their neighbours, and so overstate what a term gains.
-            surcharge, terms = priors.UNSTATED_NATS * bool(problem.holding), calibration.NONE
+            surcharge, terms = priors.UNSTATED_NATS * bool(holding), calibration.NONE
             spreads = calibration.choose(
                 system.information, system.pull, shapes.sender.step, surcharge
             )[0]
         if spreads.any():
             terms = system.terms(spreads)
-        poses, turn = system.step(terms, left := system.left(terms))
+        poses, turn = stride.moved(poses, system.step(terms, left := system.left(terms)))
         if turn > _LINEAR_TURN:
+            loose = loose[stride.swinging :]  # It is the wild priors that swing it.
             continue
         before, update, found = sigmas, weights, left**2 / weights[:, None]
         if robust:
@@ -77,7 +106,7 @@ def refine(
             update[: poses.size - 1] = update[: poses.size - 1].clip(priors.LIGHTEST_STEP)
             update[shapes.edges.forced] = 1
         if loose:
-            weights, loose, probed = update, loose[1:], None
+            weights, loose = update, loose[1:]
             continue
         sigmas = learn(sigmas, Evidence.summed(shapes.level, say * found, say * expected))
         if turn < tolerance and np.allclose(sigmas, before, rtol=_SAME) and reweighed >= 2 * robust:

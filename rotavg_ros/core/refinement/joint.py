@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse import bsr_matrix, csc_matrix
 
-from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.factor import Factor
 from rotavg_ros.core.algebra.laplacian import Laplacian, compress
 from rotavg_ros.core.algebra.poses import Poses
@@ -16,7 +15,6 @@ from rotavg_ros.core.model.shapes import Shapes
 from rotavg_ros.core.refinement.runs import Joined, Runs
 
 _DAMPING = 2e-15  # a few roundings, which keeps the factor definite
-_LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
 _NONE = np.zeros(0, np.intp)
 
 
@@ -92,7 +90,7 @@ def _summing(slots: np.ndarray, count: int) -> csc_matrix:
 class System:
     """One linearisation, factored. Residuals are whitened, (m, size, k) for k problems at once.
 
-    The priors have Cauchy weights of that `width`.
+    The priors have Cauchy weights of that `width`, widened by their `slack`.
     """
 
     def __init__(
@@ -102,6 +100,7 @@ class System:
         sigmas: np.ndarray,
         weights: np.ndarray,
         width: float = TIGHT,
+        slack: np.ndarray | float = 1.0,
     ) -> None:
         self.problem, self.poses, shapes = problem, poses, problem.shapes
         twists, single, steps = shapes.sender.twists, problem.single, problem.runs.steps
@@ -115,7 +114,7 @@ class System:
         at_j = [whitening @ transposed(axes[single]), joined.whitening]
         rows = [whitening @ sides[single], joined.residuals(sides[steps])]
         if problem.holding:
-            at_k, off = problem.holding.rows(poses, width)
+            at_k, off = problem.holding.rows(poses, width, slack)
             at_j, rows = [*at_j, at_k], [*rows, off[:, :, None] * np.eye(sides.shape[2])[0]]
         self.at_j, i, j = np.concatenate(at_j), problem.i, problem.j
         self._at_i = self.at_j @ twists.shift(poses.t[:, j] - poses.t[:, i])
@@ -177,15 +176,12 @@ class System:
         edges[problem.runs.steps] = self._joined.left(rows[count : count + len(problem.runs.i)])
         return edges
 
-    def step(self, terms: np.ndarray, left: np.ndarray) -> tuple[Poses, float]:
-        """The new poses, and the largest turn."""
-        problem, twists, mix = self.problem, self.problem.shapes.sender.twists, np.r_[1, -terms]
+    def step(self, terms: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """Each keyframe's twist."""
+        problem, mix = self.problem, np.r_[1, -terms]
         change = times(self._changes, mix)[problem.place]
         self._joined.fill(change, left[problem.runs.steps], mix)
-        turn = float(np.sqrt(change**2 @ twists.parts[:, 0]).max())
-        move = twists.exp(change * _LONGEST_TURN / max(turn, _LONGEST_TURN))
-        poses = Poses(so3.multiply(move.R, self.poses.R), self.poses.t + move.t)
-        return poses, turn
+        return change
 
     def covariance(
         self, keyframes: np.ndarray, maps: np.ndarray, spreads: np.ndarray
