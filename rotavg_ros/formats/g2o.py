@@ -15,11 +15,12 @@ import numpy as np
 from rotavg_ros.core.algebra.euler import quat_from_euler
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.bulk import collector_paused
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.overrules import FORCE, REJECT, REPLACED
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import g2o_priors, information, text
+from rotavg_ros.formats import g2o_bulk, g2o_priors, information, text
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.rotations import check_quaternion
 from rotavg_ros.intake.geodesy import Datum
@@ -40,7 +41,7 @@ class _Layout(NamedTuple):
     pose_size: int
     pose: Callable[[list[float]], list[float]]  # to x y z qx qy qz qw
     information_size: int
-    covariance: Callable[[Sequence[float]], np.ndarray]
+    covariance: Callable[[np.ndarray], np.ndarray]
     pose_at: int = 3  # in an edge's line
 
 
@@ -66,6 +67,7 @@ _SWITCHES = ("VERTEX_SWITCH", "EDGE_SWITCH_PRIOR")  # We judge the loops ourselv
 TAGS = frozenset({*_EDGES, *_VERTICES, *g2o_priors.LINES})
 
 
+@collector_paused()
 def read_g2o(path: Path) -> GraphFile:
     edges: list[Edge] = []
     vertices: dict[Key, list[float]] = {}
@@ -79,7 +81,7 @@ def read_g2o(path: Path) -> GraphFile:
     overrules: dict[int, str] = {}
     datum = None
     widths = [0, 0]  # of the last two lines, if they are edges
-    for number, fields in text.records(path):
+    for number, fields in _records(path, edges, names):
         tag = fields[0].upper()
         widths = [widths[1], len(fields) - _EDGES[tag].pose_at if tag in _EDGES else 0]
         try:
@@ -145,6 +147,21 @@ def read_g2o(path: Path) -> GraphFile:
     )
 
 
+def _records(path: Path, edges: list[Edge], names: dict[int, str]) -> Iterator[text.Record]:
+    """As `text.records`, but plain edges go straight into `edges` while no id has a name."""
+    for first, lines in text.blocks(path):
+        row = 0
+        for run, end in g2o_bulk.runs(lines):
+            if len(run) > 2 and not names:
+                # The last two are yielded, since a file's last two lines show whether it is cut.
+                edges += run[:-2]
+                row = end - 2
+            for number, line in enumerate(lines[row : end + 1], first + row):
+                if fields := text.split(text.checked_line(path, number, line)):
+                    yield number, fields
+            row = end + 1
+
+
 def _key(field: str, names: dict[int, str]) -> Key:
     number = text.identifier(field)
     return names.get(number, number)
@@ -179,7 +196,7 @@ def _edge(tag: str, fields: list[str], names: dict[int, str]) -> Edge | None:
 @lru_cache(maxsize=64)  # Most files repeat a few matrices.
 def _covariance(tag: str, entries: str) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return _EDGES[tag].covariance(text.numbers(entries.split()))
+        return _EDGES[tag].covariance(np.array(text.numbers(entries.split())))
 
 
 def _vertex(tag: str, fields: list[str], names: dict[int, str]) -> tuple[Key, list[float]]:

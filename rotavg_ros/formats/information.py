@@ -1,10 +1,11 @@
 """Between the information matrices of graph files and an `Edge`'s covariance.
 
 Both put translation first. g2o measures rotation by the vector part of a quaternion, which is half
-the angle, so its rotation block is four times the one in radians.
+the angle, so its rotation block is four times the one in radians. Each `from_` function takes
+one line's entries, or a row of them for each of many lines.
 """
 
-from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,33 +16,39 @@ _ENTRY = np.zeros((6, 6), np.intp)  # where each element stands among the 21 of 
 _ENTRY[_UPPER] = _ENTRY.T[_UPPER] = np.arange(21)
 _HALF_ANGLE = np.outer([1, 1, 1, 2, 2, 2], [1, 1, 1, 2, 2, 2])
 _PLANE = np.ix_([0, 1, 5], [0, 1, 5])
+_PLANE_ENTRY = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
-def from_g2o(entries: Sequence[float]) -> np.ndarray:
-    return _covariance(np.array(entries)[_ENTRY] / _HALF_ANGLE)
+def from_g2o(entries: np.ndarray) -> np.ndarray:
+    return _covariance(entries.take(_ENTRY, axis=-1) / _HALF_ANGLE)
 
 
-def from_toro(entries: Sequence[float]) -> np.ndarray:
-    return _covariance(np.array(entries)[_ENTRY])
+def from_toro(entries: np.ndarray) -> np.ndarray:
+    return _covariance(entries.take(_ENTRY, axis=-1))
 
 
-def from_g2o_2d(entries: Sequence[float]) -> np.ndarray:
+def from_g2o_2d(entries: np.ndarray) -> np.ndarray:
     """Heights are taken to be as certain as x and y, and roll and pitch as yaw."""
-    xx, xy, xt, yy, yt, tt = entries
-    plane = _covariance(np.array([[xx, xy, xt], [xy, yy, yt], [xt, yt, tt]]))
-    height, turn = plane[0, 0] / 2 + plane[1, 1] / 2, plane[2, 2]
-    covariance = np.diag([0, 0, height, turn, turn, 0])
-    covariance[_PLANE] = plane
+    plane = _covariance(entries.take(_PLANE_ENTRY, axis=-1))
+    covariance = np.zeros((*entries.shape[:-1], 6, 6))
+    covariance[..., _PLANE[0], _PLANE[1]] = plane
+    covariance[..., 2, 2] = plane[..., 0, 0] / 2 + plane[..., 1, 1] / 2
+    covariance[..., 3, 3] = covariance[..., 4, 4] = plane[..., 2, 2]
     return covariance
 
 
-def from_toro_2d(entries: Sequence[float]) -> np.ndarray:
-    xx, xy, yy, tt, xt, yt = entries
-    return from_g2o_2d((xx, xy, xt, yy, yt, tt))
+def from_toro_2d(entries: np.ndarray) -> np.ndarray:
+    """TORO's order is xx, xy, yy, tt, xt, yt."""
+    return from_g2o_2d(entries.take([0, 1, 4, 2, 5, 3], axis=-1))
 
 
 def _covariance(information: np.ndarray) -> np.ndarray:
     """The inverse. What has none comes out as NaN, which `Edge` replaces with a warning."""
+    if information.ndim > 2:
+        if (information.diagonal(0, 1, 2) > 0).all():
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.inv(information)
+        return np.array(list(map(_covariance, information)))
     diagonal = information.diagonal().tolist()
     if min(diagonal) < 0:  # Its inverse could be -1, which means "not measured".
         return np.full_like(information, np.nan)

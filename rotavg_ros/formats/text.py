@@ -14,6 +14,7 @@ from pathlib import Path
 from rotavg_ros.core.errors import RotavgError
 
 MAX_LINE_LENGTH = 65_536
+_BLOCK = 2**17  # characters; the arrays of so many stay in the processor's cache
 NOTE = "#rotavg"  # a comment to other tools, a record to us
 
 Record = tuple[int, list[str]]
@@ -50,27 +51,40 @@ def warn_of_self_edges(path: Path, lines: Sequence[int]) -> None:
         _log.warning("%s, line %d: %s (%d in all)", path, lines[0], cause, len(lines))
 
 
-def lines(path: Path, one_column: bool = False) -> Generator[tuple[int, str], None, None]:
-    """Each line with its number, however the file is encoded."""
+def blocks(path: Path) -> Generator[tuple[int, list[str]], None, None]:
+    """Runs of lines, unchecked, each with the number of its first, however the file is encoded."""
     try:
         with open(path, "rb") as raw:
             # Only comments can hold other bytes than ASCII, so their code page does not matter.
             text = io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), errors="replace")
-            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), 1):
-                if "\0" in line:
-                    raise line_error(path, number, "binary data where text was expected")
-                if len(line) > MAX_LINE_LENGTH and not line.endswith("\n"):
-                    cause = f"line too long: the limit is {MAX_LINE_LENGTH} characters"
-                    raise line_error(path, number, cause)
-                if not line.isascii():
-                    # Files that were joined keep their byte-order marks.
-                    line = line.replace("\ufeff", "").replace("\u2212", "-")
-                if "#" in line and (cell := _error_cell(line, one_column)):
-                    cause = f"{shown(cell)} is a spreadsheet's error where a value should be"
-                    raise line_error(path, number, cause)
-                yield number, line
+            number = 1
+            while block := text.read(_BLOCK):
+                run = (block + text.readline(MAX_LINE_LENGTH + 1)).removesuffix("\n").split("\n")
+                yield number, run
+                number += len(run)
     except OSError as error:
         raise RotavgError(f"cannot read {path}: {error.strerror}") from None
+
+
+def checked_line(path: Path, number: int, line: str, one_column: bool = False) -> str:
+    if "\0" in line[: MAX_LINE_LENGTH + 1]:
+        raise line_error(path, number, "binary data where text was expected")
+    if len(line) > MAX_LINE_LENGTH:
+        raise line_error(path, number, f"line too long: the limit is {MAX_LINE_LENGTH} characters")
+    if not line.isascii():
+        # Files that were joined keep their byte-order marks.
+        line = line.replace("\ufeff", "").replace("\u2212", "-")
+    if "#" in line and (cell := _error_cell(line, one_column)):
+        cause = f"{shown(cell)} is a spreadsheet's error where a value should be"
+        raise line_error(path, number, cause)
+    return line
+
+
+def lines(path: Path, one_column: bool = False) -> Generator[tuple[int, str], None, None]:
+    """Each line with its number."""
+    for first, run in blocks(path):
+        for number, line in enumerate(run, first):
+            yield number, checked_line(path, number, line, one_column)
 
 
 def records(path: Path, one_column: bool = False) -> Generator[Record, None, None]:
@@ -148,7 +162,7 @@ def cells(line: str, between: str | None) -> list[str]:
     """As `split`, but each cell keeps its column though some be empty or hold spaces."""
     if between is None or between not in line:
         return split(line)
-    row = next(csv.reader([line.strip("\n")], delimiter=between, skipinitialspace=True))
+    row = next(csv.reader([line], delimiter=between, skipinitialspace=True))
     kept = takewhile(lambda cell: not cell.startswith("#"), row)
     return [cell.partition("#")[0].strip().replace(",", ".") for cell in kept]
 

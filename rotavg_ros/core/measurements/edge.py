@@ -18,7 +18,8 @@ Key = int | str
 MAX_KEY_LENGTH = 256
 MAX_TRANSLATION = 1e9
 UNMEASURED_VARIANCE = 1e6
-_NORM_TOLERANCE = 0.1
+NORM_TOLERANCE = 0.1
+UNIT_TOLERANCE = 1e-14
 
 
 @dataclass(frozen=True, eq=False, init=False, slots=True)
@@ -60,7 +61,7 @@ class Edge:
         shift = None if translation is None else checked_translation(translation)
         matrix, metric, warning = None, shift is not None, None
         if covariance is not None:
-            matrix, metric, warning = _covariance(_covariance_bytes(covariance), metric)
+            matrix, metric, warning = checked_covariance(_covariance_bytes(covariance), metric)
         assign = object.__setattr__
         assign(self, "source", source)
         assign(self, "target", target)
@@ -120,10 +121,10 @@ def checked_quaternion(values: Any) -> tuple[float, ...]:
     norm = math.hypot(x, y, z, w)
     if norm == 0:
         raise RotavgError("zero quaternion")
-    if abs(norm - 1) > _NORM_TOLERANCE:
+    if abs(norm - 1) > NORM_TOLERANCE:
         raise RotavgError(f"quaternion is not of unit length: its norm is {norm:.3g}")
     # Leaving a unit quaternion alone keeps a stored edge bit for bit the same when it is read back.
-    return quat if abs(norm - 1) < 1e-14 else (x / norm, y / norm, z / norm, w / norm)
+    return quat if abs(norm - 1) < UNIT_TOLERANCE else (x / norm, y / norm, z / norm, w / norm)
 
 
 def _covariance_bytes(covariance: ArrayLike) -> bytes:
@@ -134,7 +135,7 @@ def _covariance_bytes(covariance: ArrayLike) -> bytes:
 
 
 @lru_cache(maxsize=64)  # Front-ends repeat a few matrices: check and store each of them once.
-def _covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, bool, str | None]:
+def checked_covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, bool, str | None]:
     """The usable matrix, whether translation is measured, and what was wrong with the matrix."""
     matrix = np.frombuffer(raw).reshape(6, 6).copy()
     variances = matrix.diagonal().copy()
@@ -152,19 +153,30 @@ def _covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, bool, str 
     problem = covariance_problem(matrix)
     if problem:
         return None, metric, f"covariance is {problem}; the default is used"
-    matrix = matrix / 2 + matrix.T / 2
+    return symmetric(matrix), metric, None
+
+
+def symmetric(matrix: np.ndarray) -> np.ndarray:
+    """A read-only copy, of one matrix or of a stack."""
+    half = matrix / 2
+    matrix = half + half.swapaxes(-1, -2)
     matrix.flags.writeable = False
-    return matrix, metric, None
+    return matrix
 
 
 def covariance_problem(matrix: np.ndarray) -> str | None:
-    if not np.isfinite(matrix).all():
+    """What is wrong with a matrix, or with any of a stack."""
+    largest = np.abs(matrix).max(axis=(-2, -1), keepdims=True)
+    if not np.isfinite(largest).all():
         return "not finite (NaN or infinite)"
-    if (matrix.diagonal() < 0).any():
+    if (matrix.diagonal(0, -2, -1) < 0).any():
         return "negative"
-    scaled = matrix / np.abs(matrix).max()
-    if np.abs(scaled - scaled.T).max() > 1e-5:
+    scaled = matrix / largest
+    if (scaled - scaled.swapaxes(-1, -2)).max() > 1e-5:
         return "asymmetric"
-    if np.linalg.eigvalsh(scaled)[0] < -1e-6:
-        return "not positive semi-definite"
+    try:
+        np.linalg.cholesky(scaled)  # It clears most matrices, in a tenth of the eigenvalues' time.
+    except np.linalg.LinAlgError:
+        if np.linalg.eigvalsh(scaled).min() < -1e-6:
+            return "not positive semi-definite"
     return None

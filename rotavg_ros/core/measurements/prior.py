@@ -17,6 +17,7 @@ from rotavg_ros.core.measurements.edge import (
     checked_quaternion,
     checked_translation,
     covariance_problem,
+    symmetric,
 )
 
 _POSITION, _ROTATION = slice(0, 3), slice(3, 6)
@@ -95,6 +96,4 @@ def _covariance(raw: bytes, placed: bool, turned: bool) -> tuple[np.ndarray, boo
         raise RotavgError(f"a prior's covariance is {problem}")
     if free.all():
         raise RotavgError("a prior must measure something: a position, a rotation or both")
-    matrix = matrix / 2 + matrix.T / 2
-    matrix.flags.writeable = False
-    return matrix, not free[_POSITION].all(), not free[_ROTATION].all()
+    return symmetric(matrix), not free[_POSITION].all(), not free[_ROTATION].all()
