@@ -170,7 +170,12 @@ class Engine:
         )
         resting = self.graph.index.get(key, count) if key is not None else count
         world = World(self.priors.arrays(priors), resting if resting < count else order[0], pose)
-        solved = solve(edges, order, config, live, final, world if priors else None, overrules)
+        known = shown.solution.weights
+        stands = config.filter == "cycles" and not (overrules or self._overruled)
+        kept = known if stands and 2 * len(known) > len(edges) else None
+        solved = solve(
+            edges, order, config, live, final, world if priors else None, overrules, kept
+        )
         self._schedule.reviewed(self._solved.dissent, solved.solution.weights, count)
         return solved
 

@@ -20,6 +20,7 @@ from rotavg_ros.core.measurements.table import ODOMETRY, Edges
 from rotavg_ros.core.model.sender import Sender
 from rotavg_ros.core.online.tracker import Tracker
 from rotavg_ros.core.paper.pipeline import solve_as_in_paper
+from rotavg_ros.core.paper.update import update_as_in_paper
 
 _log = logging.getLogger(__name__)
 
@@ -55,10 +56,12 @@ def solve(
     final: bool,
     world: World | None,
     overrules: dict[int, str],
+    known: np.ndarray | None = None,
 ) -> Solved:
     """Weigh cycles, average rotations, place positions, refine.
 
     Unless it is `final`, doubtful corrections are held back, and the paper's method starts `live`.
+    It then keeps the weights `known` of the first edges, where the others do not touch them.
     """
     count, rank, rng = len(order), np.argsort(order), np.random.default_rng(config.seed)
     edges, robust, sent = (
@@ -82,7 +85,10 @@ def solve(
         solution = review.solution(len(edges))
     else:
         start = None if live is None or robust else live.take(order).R
-        solution = solve_as_in_paper(count, edges, triangles is not None, start, config, rng)
+        if start is not None and known is not None and triangles is None:
+            solution = update_as_in_paper(edges, start, known, config, rng)
+        else:
+            solution = solve_as_in_paper(count, edges, triangles is not None, start, config, rng)
     if (edges.forced & (solution.weights == 0)).any():
         solution, review = _with_forced(solution, edges), None
     if not solution.ground:

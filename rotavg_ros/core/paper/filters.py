@@ -6,7 +6,9 @@ return weights from 0 to 1. An edge in no cycle keeps the weight 1.
 
 import numpy as np
 
+from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.triangles import Triangles, sample_triangles
+from rotavg_ros.core.measurements.table import Edges
 from rotavg_ros.core.paper.tree_cycles import TreeCycles
 
 _TRIANGLE_ROUNDS = 5
@@ -37,20 +39,82 @@ def cycle_weights(
     if not len(used):
         return result
     i, j, i_R_j, trust = i[used], j[used], i_R_j[:, used], trust[used]
-    triangles, weights = sample_triangles(count, i, j, i_R_j, rng), np.ones(len(i))
-    for _ in range(_TRIANGLE_ROUNDS):
-        short = _triangle_votes(triangles, epsilon, trust, weights)
-        weights = _mean(short)
+    weights, short = _weigh_triangles(sample_triangles(count, i, j, i_R_j, rng), epsilon, trust)
     for _ in range(_TREE_ROUNDS):
-        # Among equals, the tree takes the edges that most triangles vouch for.
-        cycles = TreeCycles(count, i, j, i_R_j, -trust * weights * (1 + 1e-6 * short[0]))
-        consistency = _consistency(cycles.error, cycles.allowance(epsilon, trust))
-        # The closing edges answer first, as the less trusted; only those that stand blame the tree.
-        votes = short + _closing_votes(cycles, consistency, _doubt(trust, weights))
-        weights[cycles.edge] = _mean(votes)[cycles.edge]
-        weights = _mean(votes + _path_votes(cycles, consistency, trust, weights, rng))
+        cycles = TreeCycles(count, i, j, i_R_j, _tree_costs(trust, weights, short))
+        weights = _weigh_cycles(cycles, short, epsilon, trust, weights, rng)
     result[used] = weights
     return result
+
+
+def renewed_cycle_weights(
+    count: int,
+    edges: Edges,
+    trust: np.ndarray,
+    known: np.ndarray,
+    epsilon: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, Forest]:
+    """As `cycle_weights`, given the weights of the first edges; and the tree that it used.
+
+    Only the later edges, and those that meet them, have their cycles weighed. Every other cycle
+    votes for the weights as they are.
+    """
+    i, j, i_R_j = edges.i, edges.j, edges.i_R_j
+
+    def meeting(chosen: np.ndarray | slice) -> np.ndarray:
+        ends = np.zeros(count, bool)
+        ends[i[chosen]] = ends[j[chosen]] = True
+        return ends[i] | ends[j]
+
+    touched = meeting(slice(len(known), None))
+    near = np.flatnonzero(meeting(touched))  # They hold all triangles of the touched ones.
+    vertices, ends = np.unique(np.r_[i[near], j[near]], return_inverse=True)
+    a, b = ends.reshape(2, -1)
+    triangles = sample_triangles(len(vertices), a, b, i_R_j[:, near], rng)
+    local, votes = _weigh_triangles(triangles, epsilon, trust[near])
+    # A new loop that no triangle tests starts light: in the tree, it would escape its own cycle.
+    weights, short = np.r_[known, np.full(len(i) - len(known), _INERTIA)], np.zeros((2, len(i)))
+    tested = touched[near] & (votes[1] > 0)
+    weights[near[tested]], short[:, near[tested]] = local[tested], votes[:, tested]
+    cycles = TreeCycles(count, i, j, i_R_j, _tree_costs(trust, weights, short))
+    old, new = cycles.only(~touched[cycles.edge]), cycles.only(touched[cycles.edge])
+    belief = np.exp(-_doubt(trust, weights))[old.edge]
+    say = old.spread(old.a, old.b, old.size * (belief + _INERTIA), len(i)) + _INERTIA * ~touched
+    votes = short + np.array([say * weights, say])
+    return _weigh_cycles(new, votes, epsilon, trust, weights, rng), cycles.forest
+
+
+def _weigh_triangles(
+    triangles: Triangles, epsilon: float, trust: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and the votes that gave them."""
+    weights = np.ones(len(trust))
+    for _ in range(_TRIANGLE_ROUNDS):
+        votes = _triangle_votes(triangles, epsilon, trust, weights)
+        weights = _mean(votes)
+    return weights, votes
+
+
+def _tree_costs(trust: np.ndarray, weights: np.ndarray, short: np.ndarray) -> np.ndarray:
+    """Among equals, the tree takes the edges that most triangles vouch for."""
+    return -trust * weights * (1 + 1e-6 * short[0])
+
+
+def _weigh_cycles(
+    cycles: TreeCycles,
+    votes: np.ndarray,
+    epsilon: float,
+    trust: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The weights, once these cycles have added their votes."""
+    consistency = _consistency(cycles.error, cycles.allowance(epsilon, trust))
+    # The closing edges answer first, as the less trusted; only those that stand blame the tree.
+    votes = votes + _closing_votes(cycles, consistency, _doubt(trust, weights))
+    weights[cycles.edge] = _mean(votes)[cycles.edge]
+    return _mean(votes + _path_votes(cycles, consistency, trust, weights, rng))
 
 
 def _consistency(error: np.ndarray, allowed: np.ndarray | float) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The cycles that edges close with a spanning forest, as the paper's filters see them."""
 
+from copy import copy
+
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
@@ -25,6 +27,12 @@ class TreeCycles:
         root_R = forest.compose(i_R_j).R
         predicted = so3.multiply(root_R.take(self.a, axis=1), i_R_j.take(self.edge, axis=1))
         self.error = so3.angle(so3.multiply(predicted, so3.conjugate(root_R.take(self.b, axis=1))))
+
+    def only(self, chosen: np.ndarray) -> "TreeCycles":
+        part = copy(self)
+        for name in "edge", "a", "b", "_top", "size", "error":
+            setattr(part, name, getattr(self, name)[chosen])
+        return part
 
     def along_tree(self, values: np.ndarray) -> np.ndarray:
         """For each cycle, the sum of the edges' values over its path through the tree."""
