@@ -1,6 +1,7 @@
 """What `rotavg simulate` does not make: loops added to measured data, and view graphs."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,9 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.peers import LOOP_GAP, numbered
 from rotavg_ros import Edge, Trajectory
+from rotavg_ros.core.results import poses_of
 from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order
-
-FALSE_KINDS = ("random", "lookalike", "burst")
+from rotavg_ros.evaluation.simulation import FrontEnd, false_loops
 
 
 def _turns(rng: np.random.Generator, count: int, sigma_deg: float) -> Rotation:
@@ -23,9 +24,16 @@ def _between(poses: Trajectory, i: np.ndarray, j: np.ndarray) -> tuple[Rotation,
     return i_R_world * Rotation.from_quat(poses.quats_xyzw[j]), i_t_j
 
 
-def _edges(i: np.ndarray, j: np.ndarray, i_R_j: Rotation, i_t_j: np.ndarray | None) -> list[Edge]:
+def _edges(
+    i: np.ndarray,
+    j: np.ndarray,
+    i_R_j: Rotation,
+    i_t_j: np.ndarray | None,
+    covariance: np.ndarray | None = None,
+) -> list[Edge]:
     shifts = [None] * len(i) if i_t_j is None else i_t_j.tolist()
-    return list(map(Edge, i.tolist(), j.tolist(), i_R_j.as_quat().tolist(), shifts))
+    edge = partial(Edge, covariance=covariance)
+    return list(map(edge, i.tolist(), j.tolist(), i_R_j.as_quat().tolist(), shifts))
 
 
 def edges_between(poses: Trajectory, i: np.ndarray, j: np.ndarray) -> list[Edge]:
@@ -58,30 +66,19 @@ def with_simulated_loops(odometry: Trajectory, truth: Trajectory, seed: int) -> 
 
 
 def with_false_loops(edges: list[Edge], kind: str, share: float, seed: int) -> list[Edge]:
-    """Add loops between unrelated keyframes until they are `share` of all loops.
-
-    random: any rotation. lookalike: "this is the same place", give or take 2 degrees and 1 m.
-    burst: ten lookalikes in a row that agree with each other, as between two similar streets.
-    """
-    rng, (keys, ends) = np.random.default_rng(seed), numbered(edges)
+    """Add the false loops of `rotavg simulate`, until they are `share` of all loops."""
+    (keys, ends), rng = numbered(edges), np.random.default_rng(seed)
     loops = [edge for edge, (a, b) in zip(edges, ends, strict=True) if abs(a - b) > LOOP_GAP]
-    run = 10 if kind == "burst" else 1
-    claims = math.ceil(len(loops) * share / (1 - share) / run)
-    places = np.sort(rng.integers(0, len(keys) - run, (10 * claims, 2)), axis=1)
-    a, b = places[places[:, 1] - places[:, 0] > 2 * LOOP_GAP][:claims].T
-    claim, step = np.divmod(np.arange(len(a) * run), run)
-    a_R_b = Rotation.random(len(a), rng) if kind == "random" else _turns(rng, len(a), 2)
-    a, b, a_R_b, a_t_b = a[claim], b[claim], a_R_b[claim], rng.normal(0, 1, (len(a), 3))[claim]
-    # Carry each claim along the odometry at both ends: i -> a -> b -> j.
-    odometry, i, j = dead_reckoning(edges), a + step, b + step
-    (i_R_a, i_t_a), (b_R_j, b_t_j) = _between(odometry, i, a), _between(odometry, b, j)
-    i_R_j = i_R_a * a_R_b * b_R_j * _turns(rng, len(i), 0.1)
-    i_t_j = i_t_a + i_R_a.apply(a_t_b + a_R_b.apply(b_t_j))
+    front_end = FrontEnd(false_share=share, false_kind=kind)
+    i, j, claims = false_loops(poses_of(dead_reckoning(edges)), len(loops), front_end, rng)
     metric, ids = any(loop.translation is not None for loop in loops), np.array(keys)
-    return in_arrival_order(edges + _edges(ids[i], ids[j], i_R_j, i_t_j if metric else None), keys)
+    added = _edges(ids[i], ids[j], Rotation.from_quat(claims.R.T), claims.t.T if metric else None)
+    return in_arrival_order(edges + added, keys)
 
 
-def manhattan(keyframes: int, planar: bool, seed: int) -> tuple[list[Edge], Trajectory]:
+def manhattan(
+    keyframes: int, planar: bool, seed: int, covariances: bool = False
+) -> tuple[list[Edge], Trajectory]:
     """A random walk on a grid, which closes a loop with the last visits of each point."""
     rng, side = np.random.default_rng(seed), (keyframes / 2) ** (1 / (3 - planar)) / 2
     positions, frames, visits, pairs = [np.zeros(3)], [np.eye(3)], {(0.0, 0.0, 0.0): [0]}, []
@@ -104,7 +101,8 @@ def manhattan(keyframes: int, planar: bool, seed: int) -> tuple[list[Edge], Traj
     (i, j), sigmas = np.transpose(pairs), np.repeat([0.03, 0.01], 3)
     noise = rng.normal(0, sigmas, (len(i), 6)) * ([1, 1, 0, 0, 0, 1] if planar else 1)
     i_R_j, i_t_j = _between(truth, i, j)
-    return _edges(i, j, i_R_j * Rotation.from_rotvec(noise[:, 3:]), i_t_j + noise[:, :3]), truth
+    measured = i_R_j * Rotation.from_rotvec(noise[:, 3:]), i_t_j + noise[:, :3]
+    return _edges(i, j, *measured, np.diag(sigmas**2) if covariances else None), truth
 
 
 def view_graph(

@@ -16,6 +16,7 @@ _LOOP_TRAVEL_M = 50.0  # and the way driven between them: standing still closes 
 _LOOP_RADIUS_M = 4.0
 _LOOP_VIEW_DEG = 45.0
 _BURST = 10
+FALSE_KINDS = ("random", "lookalike", "burst")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +41,7 @@ class FrontEnd:
         "lookalike",
         "random: any rotation. lookalike: nearly the same pose, as from a wrong place match. "
         "burst: runs of ten lookalikes that agree with each other.",
-        choices=("random", "lookalike", "burst"),
+        choices=FALSE_KINDS,
     )
     seed: int = setting(
         0, "Seed of the noise, the false loops and the town.", bounds=(0, 2**31 - 1)
@@ -73,7 +74,7 @@ def simulate(truth: Trajectory, front_end: FrontEnd | None = None) -> Simulated:
         j,
         _noisy(_between(poses, i, j), front_end.loop_noise_deg, front_end.loop_noise_m, rng),
     )
-    parts = near, loops, _false_loops(poses, len(i), front_end, rng)
+    parts = near, loops, false_loops(poses, len(i), front_end, rng)
     i, j = (np.concatenate([part[end] for part in parts]) for end in (0, 1))
     values = np.concatenate([np.r_[measured.R, measured.t] for _, _, measured in parts], axis=1)
     origin = np.repeat(np.arange(3), [len(part[0]) for part in parts])
@@ -130,9 +131,10 @@ def _revisits(poses: Poses, every: int) -> tuple[np.ndarray, np.ndarray]:
     return earlier, later
 
 
-def _false_loops(
+def false_loops(
     poses: Poses, true_loops: int, front_end: FrontEnd, rng: np.random.Generator
 ) -> _Measured:
+    """As many as make up their share beside `true_loops` true ones."""
     count = round(true_loops * front_end.false_share / (1 - front_end.false_share))
     length = _BURST if front_end.false_kind == "burst" else 1
     run, step = np.divmod(np.arange(count), length)
