@@ -1,7 +1,7 @@
 """Run rotavg and its peers on the same graphs, and print Markdown tables.
 
-With no arguments: every solver side by side on simulated graphs. With --graph and --truth: the same
-on your data. With --data and names of tables: the tables of the docs.
+With no names of tables: the speed tables, as far as they need no data or --data is given. With
+--graph and --truth: every solver side by side on your data.
 """
 
 import argparse
@@ -11,19 +11,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from benchmarks import accuracy, graphs, robustness, speed
+from benchmarks import absolute, accuracy, graphs, reading, robustness, speed, uncertainty
+from benchmarks.absolute import Equipped
 from benchmarks.accuracy import Rows
 from benchmarks.graphs import Graph, PublicData
 from benchmarks.report import add_docs_flag, print_table, update_docs
 from benchmarks.runner import ROOT, SOLVERS, Runner
-from benchmarks.scenes import FALSE_KINDS
 from benchmarks.situations import SITUATIONS
-from benchmarks.speed import Race
+from benchmarks.speed import MEDIAN, P99, WHOLE, Race
 from rotavg_ros import RotavgError
+from rotavg_ros.evaluation.simulation import FALSE_KINDS
 
-SIMULATED_TABLES = ("side-by-side", "situations", "dense", "scale", "odometry")
-DATA_TABLES = ("robots", "drives", "photos", "false-loops", "live", "speed", "warm-start")
-Row = TypeVar("Row", Graph, Race)
+SPEED_TABLES = ("speed", "warm-start", "reading", "odometry", "dense", "scale")
+SIMULATED_TABLES = ("side-by-side", "situations", "covariance", *SPEED_TABLES[2:])
+DATA_TABLES = ("robots", "drives", "photos", "false-loops", "live", "absolute", *SPEED_TABLES[:2])
+Row = TypeVar("Row", Graph, Race, Equipped)
 
 
 def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
@@ -48,12 +50,17 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         *map(data.photos, ("ellis_island", "madrid_metropolis", "lu_sphinx")),
         data.piccadilly(),
     ]
-    grids = chosen(
-        *(
-            Race("online", graphs.manhattan(10_000, planar, seed), "iSAM2")
-            for planar in (True, False)
+    grids = [
+        Race(
+            "online",
+            graphs.manhattan(10_000, planar, seed),
+            "lazy-iSAM2",
+            {WHOLE: 0.5},
+            hurried=not planar,
         )
-    )
+        for planar in (True, False)
+    ]
+    scale = Race("online", large, "online", {WHOLE: 20}, small, most_mb=500)
     drives = chosen(stereo, mono, covisibility, orb, *drifting, loopless)
     corrupted = (
         replace(graph.with_false_loops(kind, share, seed), without=() if args.patient else slow)
@@ -61,30 +68,44 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         for share in (0.5, 0.9)
         for kind in FALSE_KINDS
     )
-    races = chosen(
-        Race("online", stereo, "iSAM2"),
-        Race("online", orb, "iSAM2"),
-        Race("batch", stereo, "GNC"),
-        Race("batch", photos[0], "COLMAP"),
-        Race("batch", photos[-1], "COLMAP"),
-        Race("online", stereo.with_false_loops("lookalike", 0.5, seed), stereo),
-    )
+    races = [
+        Race("online", stereo, "iSAM2", {MEDIAN: 0.33, P99: 0.15}),
+        Race("online", orb, "iSAM2", {MEDIAN: 0.1, P99: 0.07, WHOLE: 0.15}),
+        Race(
+            "online", stereo.with_false_loops("lookalike", 0.5, seed), "online", {WHOLE: 2}, stereo
+        ),
+        Race("batch", stereo, "GNC", {WHOLE: 0.2}),
+        Race("batch", photos[0], "COLMAP", {WHOLE: 0.25}),
+        Race("batch", photos[-1], "COLMAP", {WHOLE: 0.1}),
+    ]
+    for name in "m3500", "lounge":
+        robot, filed = (data.robot(name, scored=False, as_filed=flag) for flag in (False, True))
+        races += [
+            Race("online", robot, "lazy-iSAM2", {WHOLE: 0.5}),
+            Race("online", filed, "lazy-iSAM2", {WHOLE: 0.5}, robot),
+            Race("batch", robot, "Cauchy", {WHOLE: 1}),
+        ]
     return {
         "side-by-side": lambda: speed.side_by_side(timed, chosen(*own)),
         "situations": lambda: robustness.situations(
             list(filter(args.rows.search, SITUATIONS)), range(5 * seed, 5 * seed + 5)
         ),
-        "dense": lambda: speed.races(timed, grids),
+        "dense": lambda: speed.races(timed, chosen(*grids)),
         "robots": lambda: robustness.robots(
-            data.folder, list(filter(args.rows.search, robustness.ROBOTS))
+            data, list(filter(args.rows.search, robustness.ROBOTS))
         ),
-        "scale": lambda: speed.races(timed, [Race("online", large, small)]),
+        "scale": lambda: speed.races(timed, chosen(scale)),
         "odometry": lambda: speed.odometry(seed),
         "drives": lambda: accuracy.drives(scored, drives),
         "photos": lambda: accuracy.photos(scored, chosen(*photos)),
         "false-loops": lambda: accuracy.false_loops(scored, chosen(*corrupted)),
         "live": lambda: accuracy.live(scored, chosen(stereo, orb)),
-        "speed": lambda: speed.races(timed, races),
+        "speed": lambda: speed.races(timed, chosen(*races)),
+        "reading": lambda: reading.table(300_000, seed),
+        "absolute": lambda: absolute.table(
+            chosen(*absolute.equipped([stereo, covisibility, orb], seed))
+        ),
+        "covariance": lambda: uncertainty.table(range(100 * seed, 100 * seed + 100)),
         "warm-start": lambda: speed.warm_start(chosen(stereo, orb)),
     }
 
@@ -93,8 +114,8 @@ def parse_arguments() -> argparse.Namespace:
     names = (*SIMULATED_TABLES, *DATA_TABLES)
     parser = argparse.ArgumentParser(prog="python -m benchmarks.compare", description=__doc__)
     add = parser.add_argument
-    add("tables", nargs="*", metavar="TABLE", help=", ".join(names))
-    add("--data", type=Path, help="folder of public data; alone, it selects every table")
+    add("tables", nargs="*", metavar="TABLE", help=f"all, or some of {', '.join(names)}")
+    add("--data", type=Path, help="folder of public data")
     add("--graph", type=Path, help="a graph for the side-by-side table, with integer ids")
     add("--truth", type=Path, help="the true poses of --graph")
     add("--rows", type=re.compile, default="", help="only rows whose name matches this pattern")
@@ -105,7 +126,10 @@ def parse_arguments() -> argparse.Namespace:
     add("--keep", action="store_true", help="keep and reuse the peers' poses, in out/peers")
     add_docs_flag(parser)
     args = parser.parse_args()
-    args.tables = args.tables or (names if args.data else ["side-by-side"])
+    usual = [name for name in SPEED_TABLES if args.data or name in SIMULATED_TABLES]
+    args.tables = args.tables or (["side-by-side"] if args.graph else usual)
+    if args.tables == ["all"]:  # The docs have no place for the first.
+        args.tables = names[1:] if args.docs else names
     if unknown := set(args.tables) - set(names):
         parser.error(f"no table is called {min(unknown)}; choose from {', '.join(names)}")
     if not args.data and (wanting := set(args.tables) & set(DATA_TABLES)):

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import scenes
+from benchmarks.peers import numbered
 from rotavg_ros import Edge, Trajectory
+from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order
 from rotavg_ros.evaluation.simulation import FrontEnd, simulate
 from rotavg_ros.evaluation.town import town_drive
 from rotavg_ros.formats.graphs import read_graph
@@ -51,7 +53,7 @@ def town(keyframes: int, seed: int) -> Graph:
 
 def manhattan(keyframes: int, planar: bool, seed: int) -> Graph:
     name = f"simulated {'planar' if planar else '3D'} grid, {keyframes:,} keyframes"
-    return Graph(name, partial(scenes.manhattan, keyframes, planar, seed))
+    return Graph(name, partial(scenes.manhattan, keyframes, planar, seed, covariances=True))
 
 
 def views(cameras: int, seed: int) -> Graph:
@@ -82,6 +84,19 @@ class PublicData:
             return scenes.with_simulated_loops(odometry, truth, self.seed), truth
 
         return Graph(f"{source} {sequence}, simulated loops", load)
+
+    def robot(self, name: str, scored: bool = True, as_filed: bool = False) -> Graph:
+        """A classic graph's optimum stands for its truth; the odometry, if it is not `scored`."""
+
+        def load() -> Loaded:
+            folder, drive = self.folder / "robots", name.removesuffix("_start")
+            edges = read_graph(folder / f"{name}.g2o").edges
+            optimum = folder / f"{drive}_reference.g2o"
+            file = optimum if optimum.exists() else folder / f"{drive}_truth.g2o"
+            truth = read_trajectory(file) if scored else dead_reckoning(edges)
+            return edges if as_filed else in_arrival_order(edges, numbered(edges)[0]), truth
+
+        return Graph(f"{name} in the file's order" if as_filed else name, load)
 
     def photos(self, scene: str) -> Graph:
         folder = self.folder / "photo"

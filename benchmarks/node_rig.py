@@ -62,12 +62,13 @@ class Rig:
 
 
 @contextmanager
-def running_node() -> Iterator[Rig]:
-    """The node has its default parameters."""
+def running_node(*parameters: str) -> Iterator[Rig]:
+    """The node has its defaults, but for `parameters`, each written as name:=value."""
     environment, (namespace, arguments) = private_environment(), private_namespace()
     os.environ.clear()
     os.environ.update(environment)
     command = [sys.executable, "-m", "rotavg_ros.ros.backend.node", *arguments]
+    command += [word for parameter in parameters for word in ("-p", parameter)]
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     sys.setswitchinterval(0.0005)
     with subprocess.Popen([*command, "--log-level", "error"]) as process:

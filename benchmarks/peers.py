@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.outcome import Outcome
+from benchmarks.outcome import READ_EVERY, Outcome
+from benchmarks.sensors import FIX_SIGMA, TILT_SIGMA, UP, Sensed
 from rotavg_ros import Edge, Trajectory
 from rotavg_ros.core.measurements.edge import Key
-from rotavg_ros.evaluation.runs import dead_reckoning
 
 LOOP_GAP = 30  # An edge that spans more keyframes counts as a loop.
 STEP_SIGMAS = (math.radians(0.1), 0.05)
@@ -29,7 +29,20 @@ def numbered(edges: list[Edge]) -> tuple[list[Key], list[tuple[int, int]]]:
     return keys, [(place[edge.source], place[edge.target]) for edge in edges]
 
 
-def _trajectory(keys: list[Key], poses: list[Any], spatial: bool) -> Trajectory:
+def pose3(quat_xyzw: Any, position: Any) -> Any:
+    import gtsam
+
+    x, y, z, w = quat_xyzw
+    return gtsam.Pose3(gtsam.Rot3.Quaternion(w, x, y, z), np.array(position, float))
+
+
+def _doubted(model: Any) -> Any:
+    from gtsam import noiseModel as models
+
+    return models.Robust.Create(models.mEstimator.Cauchy.Create(CAUCHY_WIDTH), model)
+
+
+def trajectory_of(keys: list[Key], poses: list[Any], spatial: bool) -> Trajectory:
     turns = [pose.rotation() for pose in poses] if spatial else poses
     positions = [pose.translation() if spatial else np.zeros(3) for pose in poses]
     quats = [turn.toQuaternion().coeffs() for turn in turns]
@@ -54,14 +67,12 @@ class _GtsamProblem:
             lengths = [1e4 if edge.translation is None else length] * 3 if self.spatial else []
             model = models.Diagonal.Sigmas(np.array([angle] * 3 + lengths))
             if robust and not is_odometry:
-                model = models.Robust.Create(models.mEstimator.Cauchy.Create(CAUCHY_WIDTH), model)
-            x, y, z, w = edge.quat_xyzw
-            turn = gtsam.Rot3.Quaternion(w, x, y, z)
+                model = _doubted(model)
+            pose = pose3(edge.quat_xyzw, edge.translation or (0, 0, 0))
             if self.spatial:
-                pose = gtsam.Pose3(turn, np.array(edge.translation or (0.0, 0.0, 0.0)))
                 self.factors.append(gtsam.BetweenFactorPose3(a, b, pose, model))
             else:
-                self.factors.append(gtsam.BetweenFactorRot3(a, b, turn, model))
+                self.factors.append(gtsam.BetweenFactorRot3(a, b, pose.rotation(), model))
         self.origin = gtsam.Pose3() if self.spatial else gtsam.Rot3()
         prior = gtsam.PriorFactorPose3 if self.spatial else gtsam.PriorFactorRot3
         self.anchor = prior(0, self.origin, models.Isotropic.Sigma(3 + 3 * self.spatial, 1e-4))
@@ -72,9 +83,24 @@ class _GtsamProblem:
         (a, b), motion = self.ends[index], self.factors[index].measured()
         return (a, motion) if b == keyframe else (b, motion.inverse())
 
+    def whole(self, priors: list[Any], first: Any) -> tuple[Any, Any]:
+        """The graph of all factors, and the odometry's poses from the pose `first` on."""
+        import gtsam
+
+        graph, guesses, poses = gtsam.NonlinearFactorGraph(), gtsam.Values(), [first]
+        for factor in self.factors + priors:
+            graph.add(factor)
+        for older, motion in map(self.step_to, range(1, len(self.keys))):
+            poses.append(poses[older].compose(motion))
+        for keyframe, pose in enumerate(poses):
+            guesses.insert(keyframe, pose)
+        return graph, guesses
+
     def read(self, values: Any) -> Trajectory:
         at = values.atPose3 if self.spatial else values.atRot3
-        return _trajectory(self.keys, [at(index) for index in range(len(self.keys))], self.spatial)
+        return trajectory_of(
+            self.keys, [at(index) for index in range(len(self.keys))], self.spatial
+        )
 
 
 def isam2(edges: list[Edge]) -> Outcome:
@@ -86,7 +112,7 @@ def isam2(edges: list[Edge]) -> Outcome:
     factors, guesses = gtsam.NonlinearFactorGraph(), gtsam.Values()
     factors.add(problem.anchor)
     guesses.insert(0, problem.origin)
-    live, loop_ms = [problem.origin], []
+    live, loop_ms, read_ms = [problem.origin], list[float](), []
     started = perf_counter()
     for keyframe, group in groupby(range(len(edges)), lambda index: max(problem.ends[index])):
         arrived, indices = perf_counter(), list(group)
@@ -98,13 +124,18 @@ def isam2(edges: list[Edge]) -> Outcome:
             factors.add(problem.factors[index])
         solver.update(factors, guesses)
         if any(problem.is_loop[index] for index in indices):
-            solver.calculateEstimate()
-            loop_ms.append(1e3 * (perf_counter() - arrived))
+            values, ended = solver.calculateEstimate(), perf_counter()
+            if problem.spatial and len(loop_ms) % READ_EVERY == 0:
+                gtsam.utilities.extractPose3(values)
+                read_ms.append(1e3 * (perf_counter() - ended))
+            loop_ms.append(1e3 * (ended - arrived))
         live.append(estimate(keyframe))
         factors, guesses = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    seconds = perf_counter() - started
+    seconds = perf_counter() - started - sum(read_ms) / 1e3
     final = problem.read(solver.calculateEstimate())
-    return Outcome(final, seconds, _trajectory(problem.keys, live, problem.spatial), loop_ms)
+    return Outcome(
+        final, seconds, trajectory_of(problem.keys, live, problem.spatial), loop_ms, read_ms
+    )
 
 
 def gnc(edges: list[Edge]) -> Outcome:
@@ -112,14 +143,7 @@ def gnc(edges: list[Edge]) -> Outcome:
     import gtsam
 
     problem = _GtsamProblem(edges, robust=False)
-    factors, guesses, poses = gtsam.NonlinearFactorGraph(), gtsam.Values(), [problem.origin]
-    for factor in [*problem.factors, problem.anchor]:
-        factors.add(factor)
-    for keyframe in range(1, len(problem.keys)):
-        older, motion = problem.step_to(keyframe)
-        poses.append(poses[older].compose(motion))
-    for keyframe, pose in enumerate(poses):
-        guesses.insert(keyframe, pose)
+    factors, guesses = problem.whole([problem.anchor], problem.origin)
     settings = gtsam.GncLMParams()
     settings.setKnownInliers([*sorted(problem.first_edge.values()), len(edges)])
     started = perf_counter()
@@ -128,52 +152,22 @@ def gnc(edges: list[Edge]) -> Outcome:
     return Outcome(problem.read(values), seconds)
 
 
-def _levenberg_marquardt(edges: list[Edge], start: Trajectory, robust: bool) -> tuple[Any, Any]:
-    """With the edges' own covariances, or the identity. Odometry is known to be right.
-
-    It returns the factors and their optimum.
-    """
+def with_sensors(edges: list[Edge], sensors: Sensed) -> Trajectory:
+    """Batch, Cauchy loss, with the sensors' honest sigmas and from the true first pose."""
     import gtsam
 
-    def pose(quat_xyzw: Any, position: Any) -> Any:
-        return gtsam.Pose3(gtsam.Rot3.Quaternion(*np.roll(quat_xyzw, 1)), np.array(position))
-
-    ends, models, rotation_first = numbered(edges)[1], gtsam.noiseModel, [3, 4, 5, 0, 1, 2]
-    factors, guesses = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    for edge, (a, b) in zip(edges, ends, strict=True):
-        covariance = np.eye(6) if edge.covariance is None else edge.covariance
-        model = models.Gaussian.Covariance(covariance[np.ix_(rotation_first, rotation_first)])
-        if robust and abs(a - b) > 1:
-            model = models.Robust.Create(models.mEstimator.Cauchy.Create(1.0), model)
-        factors.add(gtsam.BetweenFactorPose3(a, b, pose(edge.quat_xyzw, edge.translation), model))
-    for index, row in enumerate(zip(start.quats_xyzw, start.positions, strict=True)):
-        guesses.insert(index, pose(*row))
-    factors.add(gtsam.PriorFactorPose3(0, guesses.atPose3(0), models.Isotropic.Sigma(6, 1e-4)))
-    return factors, gtsam.LevenbergMarquardtOptimizer(factors, guesses).optimize()
-
-
-def _optimum(edges: list[Edge], start: Trajectory, robust: bool) -> Trajectory:
-    keys, values = numbered(edges)[0], _levenberg_marquardt(edges, start, robust)[1]
-    return _trajectory(keys, list(map(values.atPose3, range(len(keys)))), True)
-
-
-def marginal(edges: list[Edge], truth: Trajectory) -> np.ndarray:
-    """The last keyframe's covariance at the optimum: translation first, in its own axes."""
-    import gtsam
-
-    marginals = gtsam.Marginals(*_levenberg_marquardt(edges, truth, robust=False))
-    return np.roll(marginals.marginalCovariance(len(truth) - 1), 3, axis=(0, 1))
-
-
-def cauchy(edges: list[Edge]) -> Outcome:
-    """Batch, from the odometry, with a Cauchy loss on all other edges."""
-    start, started = dead_reckoning(edges), perf_counter()
-    return Outcome(_optimum(edges, start, robust=True), perf_counter() - started)
-
-
-def least_squares(edges: list[Edge], truth: Trajectory) -> Trajectory:
-    """The optimum nearest to the truth: what no solver can be expected to beat."""
-    return _optimum(edges, truth, robust=False)
+    problem, noise = _GtsamProblem(edges, robust=True), gtsam.noiseModel.Isotropic.Sigma
+    place = {key: index for index, key in enumerate(problem.keys)}
+    first = pose3(sensors.truth.quats_xyzw[0], sensors.truth.positions[0])
+    tilt, fix = _doubted(noise(2, TILT_SIGMA)), _doubted(noise(3, FIX_SIGMA))
+    attitude = getattr(gtsam, "AttitudeFactorPose3", None) or gtsam.Pose3AttitudeFactor
+    priors = [
+        gtsam.PriorFactorPose3(0, first, noise(6, 100))
+    ]  # It holds only what nothing else does.
+    for key, up in sensors.ups.items():
+        priors.append(attitude(place[key], gtsam.Unit3(UP), tilt, gtsam.Unit3(up)))
+    priors += [gtsam.GPSFactor(place[key], at, fix) for key, at in sensors.fixes.items()]
+    return problem.read(gtsam.LevenbergMarquardtOptimizer(*problem.whole(priors, first)).optimize())
 
 
 def colmap(edges: list[Edge]) -> Outcome:

@@ -1,7 +1,11 @@
 """The product, run as `rotavg solve` runs it."""
 
-from benchmarks.outcome import Outcome
-from rotavg_ros import Config, Edge
+from dataclasses import replace
+from itertools import count
+from time import perf_counter
+
+from benchmarks.outcome import READ_EVERY, Outcome
+from rotavg_ros import Backend, Config, Edge
 from rotavg_ros.evaluation.runs import Run, run_batch, run_online
 
 
@@ -14,7 +18,15 @@ def batch(edges: list[Edge]) -> Outcome:
 
 
 def online(edges: list[Edge]) -> Outcome:
-    return _outcome(run_online(edges))
+    updates, read_ms = count(), []
+
+    def read(backend: Backend) -> None:
+        if next(updates) % READ_EVERY == 0:
+            started = perf_counter()
+            backend.trajectory()
+            read_ms.append(1e3 * (perf_counter() - started))
+
+    return replace(_outcome(run_online(edges, updated=read)), read_ms=read_ms)
 
 
 def paper(edges: list[Edge]) -> Outcome:

@@ -1,19 +1,16 @@
 """The tables of other people's robots and of the situations, in docs/results.md."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import peers, product
+from benchmarks import product, stated_peers
 from benchmarks.accuracy import Rows
+from benchmarks.graphs import PublicData
 from benchmarks.outcome import Outcome
 from benchmarks.situations import NEED_COVARIANCES, Case, situation
-from rotavg_ros import Edge, Trajectory
 from rotavg_ros.evaluation.metrics import evaluate
-from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order, run_online
-from rotavg_ros.formats.graphs import read_graph
-from rotavg_ros.formats.trajectories import read_trajectory
+from rotavg_ros.evaluation.runs import dead_reckoning, run_online
 
 ROBOTS = (
     "kitti_05_bow_start", "kitti_00_bow_start", "bovisa04_start", "kitti_00_bow", "kitti_05_bow",
@@ -22,27 +19,17 @@ ROBOTS = (
 )  # fmt: skip
 
 
-def load_robot(data: Path, name: str) -> tuple[list[Edge], Trajectory]:
-    """The edges in the order of arrival, and the truth; for a classic graph, its optimum."""
-    folder, drive = data / "robots", name.removesuffix("_start")
-    truth = next(
-        p for end in ("truth", "reference") if (p := folder / f"{drive}_{end}.g2o").exists()
-    )
-    edges = read_graph(folder / f"{name}.g2o").edges
-    return in_arrival_order(edges, peers.numbered(edges)[0]), read_trajectory(truth)
-
-
-def robots(data: Path, names: list[str]) -> Rows:
+def robots(data: PublicData, names: list[str]) -> Rows:
     yield ["Graph", "Odometry", "rotavg", "rotavg, live", "Loops rejected", "GTSAM, Cauchy"]
     for name in names:
-        edges, truth = load_robot(data, name)
+        edges, truth = data.robot(name).load()
         run = run_online(edges)
         status = run.backend.status()
         poses = (
             dead_reckoning(edges),
             run.backend.trajectory(),
             run.live,
-            peers.cauchy(edges).trajectory,
+            stated_peers.cauchy(edges).trajectory,
         )
         *ours, peer = (f"{evaluate(p, truth).position_m:.2f} m" for p in poses if p)
         loops = status.loops_accepted + status.loops_rejected
@@ -56,7 +43,10 @@ class Grade(NamedTuple):
 
 def grade(case: Case, outcome: Outcome) -> Grade:
     """Against the odometry, and against least squares on the true edges with honest covariances."""
-    reckoned, oracle = dead_reckoning(case.sent), peers.least_squares(case.honest, case.truth)
+    reckoned, oracle = (
+        dead_reckoning(case.sent),
+        stated_peers.least_squares(case.honest, case.truth),
+    )
     odometry, best, error = (
         evaluate(p, case.truth).position_m for p in (reckoned, oracle, outcome.trajectory)
     )
@@ -79,7 +69,7 @@ def situations(names: list[str], seeds: range) -> Rows:
     for name in names:
         given = [situation(name, seed, True) for seed in seeds]
         bare = [situation(name, seed, False) for seed in seeds if name not in NEED_COVARIANCES]
-        solvers = product.online, product.online, peers.cauchy
+        solvers = product.online, product.online, stated_peers.cauchy
         grades = [
             [grade(c, solve(c.sent)) for c in cases]
             for solve, cases in zip(solvers, (given, bare, given), strict=True)

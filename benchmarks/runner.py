@@ -4,19 +4,26 @@ import hashlib
 import os
 import pickle
 import re
+import signal
 import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks import peers, product
+from benchmarks import peers, product, stated_peers
 from benchmarks.outcome import Outcome
 from rotavg_ros import Edge
 
 ROOT = Path(__file__).resolve().parents[1]
 PEERS = {"iSAM2": peers.isam2, "GNC": peers.gnc, "COLMAP": peers.colmap}
-SOLVERS = {"batch": product.batch, "online": product.online, "paper": product.paper} | PEERS
+SOLVERS = {
+    "batch": product.batch,
+    "online": product.online,
+    "paper": product.paper,
+    "lazy-iSAM2": stated_peers.lazy_isam2,
+    "Cauchy": stated_peers.cauchy,
+} | PEERS
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,10 @@ class Runner:
     timeout: float
     without: tuple[str, ...] = ()
     kept: Path | None = None  # A folder in which the peers' outcomes outlast the run.
+
+    @property
+    def too_long(self) -> str:
+        return f"over {self.timeout:g} s"
 
     def __call__(self, solver: str, edges: list[Edge]) -> Outcome | str:
         if solver in self.without:
@@ -49,12 +60,10 @@ class Runner:
             file = Path(folder) / "exchange"
             file.write_bytes(pickle.dumps(edges))
             command = [sys.executable, "-m", "benchmarks.runner", solver, str(file)]
-            try:
-                done = subprocess.run(
-                    command, cwd=ROOT, env=environment, timeout=self.timeout, capture_output=True
-                )
-            except subprocess.TimeoutExpired:
-                return f"over {self.timeout:g} s"
+            command.append(str(self.timeout))
+            done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True)
+            if done.returncode == -signal.SIGALRM:
+                return self.too_long
             if done.returncode:
                 cause = done.stderr.decode(errors="replace")[-2000:]
                 print(f"{solver} ended with status {done.returncode}:\n{cause}", file=sys.stderr)
@@ -62,8 +71,10 @@ class Runner:
             return pickle.loads(file.read_bytes())
 
 
-def _work(solver: str, file: Path) -> None:
-    outcome = SOLVERS[solver](pickle.loads(file.read_bytes()))
+def _work(solver: str, file: Path, timeout: float) -> None:
+    edges = pickle.loads(file.read_bytes())
+    signal.setitimer(signal.ITIMER_REAL, timeout)  # It ends this process, even in compiled code.
+    outcome = SOLVERS[solver](edges)
     # Not getrusage: its peak starts from the size of the parent process.
     peak_kb = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
     outcome.peak_mb = int(peak_kb) / 1024
@@ -71,4 +82,4 @@ def _work(solver: str, file: Path) -> None:
 
 
 if __name__ == "__main__":
-    _work(sys.argv[1], Path(sys.argv[2]))
+    _work(sys.argv[1], Path(sys.argv[2]), float(sys.argv[3]))

@@ -1,6 +1,8 @@
 """The tables of docs/speed.md. Each function yields its header, then its rows."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from statistics import mean, median
 from time import perf_counter
@@ -22,28 +24,34 @@ class Measure(NamedTuple):
     of: Callable[[Outcome], float]
 
     def cell(self, outcome: Outcome | str) -> str:
-        return outcome if isinstance(outcome, str) else _figure(self.of(outcome), self.unit)
+        return outcome if isinstance(outcome, str) else figure(self.of(outcome), self.unit)
 
 
 MEDIAN = Measure("Loop update, median", "ms", lambda o: np.percentile(o.loop_ms or np.nan, 50))
 P99 = Measure("Loop update, p99", "ms", lambda o: np.percentile(o.loop_ms or np.nan, 99))
+READ = Measure("Reading all poses, median", "ms", lambda o: np.median(o.read_ms or np.nan))
 WHOLE = Measure("Whole run", "s", lambda o: o.seconds)
 MEMORY = Measure("Peak memory", "MB", lambda o: o.peak_mb)
+_MARGIN = 1.25  # on the time that a peer must take for the goal to be met
 
 
 class Race(NamedTuple):
-    """The product in one mode on a graph, against a peer, or against itself on another graph."""
+    """The product in one mode on a graph, against a peer or itself, on that graph or another."""
 
     mode: str
     graph: Graph
-    rival: str | Graph
+    rival: str
+    goals: dict[Measure, float]  # the largest ratios
+    rival_graph: Graph | None = None
+    most_mb: float | None = None  # a goal that is no ratio
+    hurried: bool = False  # The rival is stopped once the whole run's goal is met.
 
     @property
     def name(self) -> str:
         return f"{self.graph.name}, {self.mode}"
 
 
-def _figure(value: float, unit: str) -> str:
+def figure(value: float, unit: str) -> str:
     if np.isnan(value):
         return ""
     return f"{value:,.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
@@ -51,7 +59,7 @@ def _figure(value: float, unit: str) -> str:
 
 def side_by_side(run: Runner, graphs: list[Graph]) -> Rows:
     """Every solver that suits a graph. Time is also given against the product in the same mode."""
-    measures = (WHOLE, MEDIAN, P99, MEMORY)
+    measures = (WHOLE, MEDIAN, P99, READ, MEMORY)
     yield ["Graph", "Solver", "Error", *(m.name for m in measures), "rotavg's time ÷ this"]
     for graph in graphs:
         edges, truth = graph.load()
@@ -71,26 +79,50 @@ def side_by_side(run: Runner, graphs: list[Graph]) -> Rows:
 
 def races(run: Runner, entries: list[Race]) -> Rows:
     @cache
-    def outcome(solver: str, graph: Graph) -> Outcome | str:
-        return run(solver, graph.load()[0])
+    def outcome(runner: Runner, solver: str, graph: Graph) -> Outcome | str:
+        return runner(solver, graph.load()[0])
 
-    yield ["Graph", "Work", "rotavg", "Against", "Its figure", "Ratio"]
+    yield ["Graph", "Work", "rotavg", "Against", "Its figure", "Ratio", "Goal"]
     for race in entries:
-        ours = outcome(race.mode, race.graph)
-        if isinstance(race.rival, str):
-            rival, theirs = race.rival, outcome(race.rival, race.graph)
-        else:
-            rival, theirs = f"rotavg on {race.rival.name}", outcome(race.mode, race.rival)
-        for measure in (MEDIAN, P99, WHOLE, MEMORY) if race.mode == "online" else (WHOLE, MEMORY):
-            ratio = ""
-            if isinstance(ours, Outcome) and isinstance(theirs, Outcome):
-                ratio = f"{measure.of(ours) / measure.of(theirs):.2f}"
-            yield [race.name, measure.name, measure.cell(ours), rival, measure.cell(theirs), ratio]
+        ours, runner, graph = (
+            outcome(run, race.mode, race.graph),
+            run,
+            race.rival_graph or race.graph,
+        )
+        if race.hurried and isinstance(ours, Outcome):
+            enough = math.ceil(_MARGIN * ours.seconds / race.goals[WHOLE])
+            runner = replace(run, timeout=min(run.timeout, enough))
+        elif race.hurried:
+            runner = replace(run, without=(race.rival,))
+        theirs = outcome(runner, race.rival, graph)
+        rival = f"rotavg on {graph.name}" if race.rival == race.mode else race.rival
+        for measure in (
+            (MEDIAN, P99, READ, WHOLE, MEMORY) if race.mode == "online" else (WHOLE, MEMORY)
+        ):
+            cells = measure.cell(ours), rival, measure.cell(theirs)
+            ratio = _ratio(measure, ours, theirs, runner)
+            yield [race.name, measure.name, *cells, ratio, _goal(race, measure)]
+
+
+def _ratio(measure: Measure, ours: Outcome | str, theirs: Outcome | str, runner: Runner) -> str:
+    if isinstance(ours, str):
+        return ""
+    if isinstance(theirs, str):
+        stopped = measure is WHOLE and theirs == runner.too_long
+        return f"< {ours.seconds / runner.timeout:.2f}" if stopped else ""
+    ratio = measure.of(ours) / measure.of(theirs)
+    return "" if np.isnan(ratio) else f"{ratio:.2f}"
+
+
+def _goal(race: Race, measure: Measure) -> str:
+    if measure is MEMORY and race.most_mb:
+        return f"< {race.most_mb:g} MB"
+    return f"≤ {race.goals[measure]:g}" if measure in race.goals else ""
 
 
 def odometry(seed: int) -> Rows:
     """One more odometry edge and the new pose, on a solved graph of either size."""
-    yield ["Keyframes", "Odometry edge, median", "Mean", "Median ÷ that at 1,000"]
+    yield ["Keyframes", "Odometry edge, median", "Mean", "Median ÷ that at 1,000", "Goal"]
     backends = {size: Backend() for size in (1_000, 50_000)}
     for size, backend in backends.items():
         backend.add_edges(town(size, seed).load()[0])
@@ -104,13 +136,14 @@ def odometry(seed: int) -> Rows:
             backend.newest()
             micros[size].append(1e6 * (perf_counter() - started))
     for size, times in micros.items():
-        figures = _figure(median(times), "µs"), _figure(mean(times), "µs")
-        yield [f"{size:,}", *figures, f"{median(times) / median(micros[1_000]):.2f}"]
+        figures = figure(median(times), "µs"), figure(mean(times), "µs")
+        ratio = median(times) / median(micros[1_000])
+        yield [f"{size:,}", *figures, f"{ratio:.2f}", "≤ 1.5" if size > 1_000 else ""]
 
 
 def warm_start(graphs: list[Graph]) -> Rows:
     """At ten loops of each drive: an update from the last solution, and a solve from nothing."""
-    yield ["Graph", "Method", "Warm steps", "Cold steps", "Warm", "Cold", "Warm ÷ cold"]
+    yield ["Graph", "Method", "Warm steps", "Cold steps", "Warm", "Cold", "Warm ÷ cold", "Goal"]
     for graph in graphs:
         edges = graph.load()[0]
         ends = np.sort(peers.numbered(edges)[1], axis=1)
@@ -122,8 +155,8 @@ def warm_start(graphs: list[Graph]) -> Rows:
             trials = [_warm_and_cold(config, edges[:old], edges[old:new]) for old, new in cuts]
             warm_steps, warm_ms, cold_steps, cold_ms = np.mean(trials, axis=0)
             steps = f"{warm_steps:.1f}", f"{cold_steps:.1f}"
-            times = _figure(warm_ms, "ms"), _figure(cold_ms, "ms"), f"{warm_ms / cold_ms:.2f}"
-            yield [graph.name, method, *steps, *times]
+            times = figure(warm_ms, "ms"), figure(cold_ms, "ms"), f"{warm_ms / cold_ms:.2f}"
+            yield [graph.name, method, *steps, *times, "≤ 0.3" if method == "paper" else ""]
 
 
 def _warm_and_cold(config: Config, old: list[Edge], new: list[Edge]) -> list[float]:

@@ -46,8 +46,12 @@ def run_online(
     config: Config | None = None,
     progress: Callable[[int], object] = lambda count: None,
     more: GraphFile | None = None,
+    updated: Callable[[Backend], object] = lambda backend: None,
 ) -> Run:
-    """Feed the edges in order, a keyframe at a time. `progress` hears how many each brought."""
+    """Feed the edges in order, a keyframe at a time. `progress` hears how many each brought.
+
+    `updated` is called after each loop update, and is not timed.
+    """
     backend, seconds, loop_ms = _backend(config, more), 0.0, []
     live: dict[Key, Pose] = {}
     for keys, arrivals in _by_keyframe(edges):
@@ -57,7 +61,9 @@ def run_online(
             _overrule(backend, more, arrivals)
         if backend.update_due:
             backend.update()
-            loop_ms.append(1000 * (perf_counter() - started))
+            loop_ms.append(1000 * ((ended := perf_counter()) - started))
+            updated(backend)
+            started += perf_counter() - ended
         for key in keys:
             live[key] = backend.pose(key)
         if backend.optimize_due:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from benchmarks.graphs import PublicData
-from benchmarks.robustness import load_robot
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import run_online
 from rotavg_ros.formats.graphs import read_graph
@@ -51,7 +50,7 @@ def test_drives(data, name, limits):
     ],
 )
 def test_other_robots(data_dir, name, final, live):
-    edges, truth = load_robot(data_dir, name)
+    edges, truth = PublicData(data_dir, 0).robot(name).load()
     run = run_online(edges)
     assert errors(run.backend, truth)[1] <= final
     assert evaluate(run.live, truth).position_m <= live

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.situations import situation
+from benchmarks.uncertainty import newest_pose
 from rotavg_ros import Backend, Edge, Prior, RotavgError
-from rotavg_ros.core.algebra.twists import turned
-from rotavg_ros.core.results import pose_of
-from rotavg_ros.evaluation.runs import run_batch
 
 NOISE = np.diag([0.01, 0.04, 0.09, 1e-4, 1e-4, 4e-4])
 
@@ -50,11 +48,4 @@ def test_a_prior_bounds_it_and_a_new_component_is_anywhere():
 @pytest.mark.parametrize("seed", range(3))
 def test_given_the_true_noise_it_is_gtsams(seed):
     pytest.importorskip("gtsam")
-    from benchmarks.peers import marginal
-
-    case = situation("plain", seed, True)
-    backend = run_batch(case.sent).backend
-    newest = backend.newest()
-    own_axes = turned(pose_of(newest).inverse().R, backend.covariance(newest.key))
-    expected = marginal(case.honest, case.truth)
-    np.testing.assert_allclose(own_axes.diagonal(), expected.diagonal(), rtol=0.1)
+    np.testing.assert_allclose(newest_pose(situation("plain", seed, True))[1], 1, rtol=0.1)
