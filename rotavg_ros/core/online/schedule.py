@@ -9,6 +9,7 @@ _SHORT_CYCLES = 64  # edges that may wait for an update when no loop comes
 _FIRST_REVIEW = 8  # cycles
 _GROWTH = 8
 _DISSENT = 1  # edges in a row that agree with each other, and are not accepted
+_REST = 1.01  # what the keyframes grow by before dissent is heard again
 _TILTS = 10  # priors without a position that may wait for an update
 _PRIOR_GROWTH = 1.5
 _PRIOR_DISSENT = 8  # rejected priors more than a third of those since the last full solve
@@ -17,6 +18,7 @@ _PRIOR_DISSENT = 8  # rejected priors more than a third of those since the last 
 class Schedule:
     def __init__(self, graph: Graph) -> None:
         self._graph, self._dissent, self._reviewed = graph, _DISSENT, 0
+        self._keyframes = 0  # at the last full solve
 
     def update_due(self, judged: int, unordered: bool) -> bool:
         graph = self._graph
@@ -27,10 +29,9 @@ class Schedule:
         return urgent or waiting > max(_SHORT_CYCLES, judged / 50)
 
     def optimize_due(self, dissent: list[int]) -> bool:
-        cycles = len(self._graph.edges) - len(self._graph.keys)
-        return (
-            cycles >= max(_FIRST_REVIEW, _GROWTH * self._reviewed) or len(dissent) >= self._dissent
-        )
+        count = len(self._graph.keys)
+        grown = len(self._graph.edges) - count >= max(_FIRST_REVIEW, _GROWTH * self._reviewed)
+        return grown or (len(dissent) >= self._dissent and count >= int(_REST * self._keyframes))
 
     @staticmethod
     def priors_due(priors: PriorStore, followed: int) -> bool:
@@ -46,7 +47,7 @@ class Schedule:
 
     def reviewed(self, dissent: list[int], weights: np.ndarray, keyframes: int) -> None:
         """Ask for a longer run of dissent next time, unless this one proved right."""
-        self._reviewed = len(weights) - keyframes
+        self._reviewed, self._keyframes = len(weights) - keyframes, keyframes
         if len(dissent) >= self._dissent:
             rows = [row for row in dissent if row < len(weights)]
             self._dissent = _DISSENT if weights[rows].any() else 2 * len(dissent)
