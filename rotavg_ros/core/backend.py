@@ -179,7 +179,7 @@ class Backend:
         )
 
     def misfits(self) -> Misfits:
-        """How far each edge is off. It costs about a tenth of a full solve."""
+        """How far each edge is off. It may cost a tenth of a full solve."""
         return self._readings.misfits()
 
     def prior_misfits(self) -> Misfits:

@@ -98,6 +98,11 @@ class Engine:
         )
 
     @property
+    def unordered(self) -> bool:
+        """Whether it is a view graph."""
+        return self._solved.unordered
+
+    @property
     def _overruled(self) -> bool:
         return self.overrules.rows != self._solved.overrules
 

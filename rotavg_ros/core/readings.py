@@ -2,6 +2,7 @@
 
 import math
 import threading
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from rotavg_ros.core.absolute.follow import UNSOLVED
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.algebra.twists import SPATIAL
+from rotavg_ros.core.cycles.views import MEDIAN_NORM
 from rotavg_ros.core.engine import Engine, Shown, Sizes
+from rotavg_ros.core.errors import BREAKDOWNS
 from rotavg_ros.core.measurements.overrules import REJECT, REPLACED, marked
 from rotavg_ros.core.measurements.table import LOOP, kinds_of
 from rotavg_ros.core.model.holding import Holding
@@ -84,8 +87,12 @@ class Readings:
         turns = np.sqrt(so3.squared_norm(edges.rotation_residuals(poses.R)))
         metres = np.sqrt(so3.squared_norm(edges.translation_residuals(poses)))
         inside = self.verdicts(sizes, shown).accepted
-        with self._lock:
-            sigmas = self._uncertainty(sizes, shown, tail=0).sigmas_off(edges, inside)
+        if self._engine.unordered:  # Each camera has so many edges that its own doubt is slight.
+            sigmas = turns / (np.median(turns[inside]) / MEDIAN_NORM + 1e-12)
+        else:
+            sigmas = np.full(len(edges), np.nan)
+            with self._lock, suppress(*BREAKDOWNS), np.errstate(all="ignore"):
+                sigmas = self._uncertainty(sizes, shown, tail=0).sigmas_off(edges, inside)
         return Misfits(metres, np.degrees(turns), sigmas)
 
     def prior_misfits(self) -> Misfits:

@@ -12,13 +12,13 @@ from rotavg_ros.core.cycles.short import tells_nothing
 from rotavg_ros.core.cycles.solution import Model
 from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
 from rotavg_ros.core.model import calibration, priors
-from rotavg_ros.core.model.holding import TIGHT, Holding
+from rotavg_ros.core.model.holding import Holding
 from rotavg_ros.core.model.noise import by_part
 from rotavg_ros.core.model.sender import Sender
 from rotavg_ros.core.model.shapes import Shapes, as_sent_where_needed
 from rotavg_ros.core.refinement.joint import JointProblem, System
 
-_SAMPLES = 48
+_SAMPLES, _BATCHES = 12, 4
 
 
 class Uncertainty:
@@ -56,15 +56,25 @@ class Uncertainty:
         weights = np.r_[weights[rows], 0][drive.rows[used]]
         weights = np.where(weights > 0, np.minimum(2 * weights, 1), 1)
         self._axes = _roughest_axes(drive.steps)
-        problem = JointProblem(
-            drive.forest, self._widened(drive.shapes[used]), holding=holding, wanted=order
-        )
-        self._system = System(problem, poses.take(order), self._sigmas, weights, TIGHT)
+        self._parts = self._widened(drive.shapes[used]), weights, holding
+        self._ordered = poses.take(order)
+        self._system: System | None = None
+
+    def _factored(self, wanted: np.ndarray) -> System:
+        """With these keyframes among its unknowns. A second one has them all."""
+        if self._system and np.isin(wanted, self._system.problem.runs.kept).all():
+            return self._system
+        wanted, (shapes, weights, holding) = self._rank if self._system else wanted, self._parts
+        self._system = None  # Free the old factor first.
+        problem = JointProblem(self._drive.forest, shapes, True, holding, wanted)
+        self._system = System(problem, self._ordered, self._sigmas, weights)
+        return self._system
 
     def of_sum(self, keyframes: list[int], signs: list[int], point: np.ndarray) -> np.ndarray:
         """Of the signed sum of some keyframes' twists, about a `point`."""
         carried = SPATIAL.shift(point - self._poses.t[:, keyframes]) * np.c_[signs][:, None]
-        return self._system.covariance(self._rank[keyframes], carried, self._spreads)
+        ranks = self._rank[keyframes]
+        return self._factored(ranks).covariance(ranks, carried, self._spreads)
 
     def of_steps(self, steps: Edges, poses: Poses, point: np.ndarray) -> np.ndarray:
         """What further steps add. `poses` are those of their ends j."""
@@ -77,18 +87,20 @@ class Uncertainty:
 
     def sigmas_off(self, edges: Edges, inside: np.ndarray) -> np.ndarray:
         """How far each edge is off: in its own sigmas and, unless it is `inside`, the map's."""
-        drive, poses, sender = self._drive, self._system.poses, self._drive.shapes.sender
+        drive, poses, sender = self._drive, self._ordered, self._drive.shapes.sender
         edges = as_sent_where_needed(self._ranked(edges), sender)
         reach = drive.forest.between(drive.forest.accumulate(drive.steps.reach), edges.i, edges.j)
         shapes = Shapes.of(edges, 0, reach, sender, drive.shapes.stated)
         (error, axes), roots = shapes.linearize(poses), shapes.roots(self._sigmas)
         covariance = roots @ transposed(roots)
         if (out := ~inside).any():
-            changes = self._system.simulate(self._spreads, _SAMPLES, 0)[0]
-            samples = transposed(axes[out]) @ self._system.between(
-                changes, edges.i[out], edges.j[out]
-            )
-            covariance[out] += samples @ transposed(samples) / _SAMPLES
+            system = self._factored(np.r_[edges.i[out], edges.j[out]])
+            for seed in range(_BATCHES):
+                changes = system.simulate(self._spreads, _SAMPLES, seed)[0]
+                samples = transposed(axes[out]) @ system.between(
+                    changes, edges.i[out], edges.j[out]
+                )
+                covariance[out] += samples @ transposed(samples) / (_SAMPLES * _BATCHES)
         return np.sqrt(
             (error * np.linalg.solve(covariance, error[:, :, None])[:, :, 0]).sum(axis=1)
         )

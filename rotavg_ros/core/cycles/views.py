@@ -22,7 +22,7 @@ _FIRST_STEPS = 8  # of IRLS with the configured cost; a group that the tree misp
 _ROUNDS = 2  # of reseating; the second sees neighbours that the first has moved
 _LAST_STEPS = 2  # of redescending IRLS after each
 _SETTLED = 0.02  # noise levels; a mean turn that ends IRLS early
-_MEDIAN_NORM = 1.54  # of a standard normal vector in three dimensions
+MEDIAN_NORM = 1.54  # of a standard normal vector in three dimensions
 
 
 def view_triangles(count: int, edges: Edges, rng: np.random.Generator) -> Triangles | None:
@@ -63,7 +63,7 @@ def review_views(count: int, edges: Edges, triangles: Triangles, config: Config)
 
     squared = so3.squared_norm(edges.rotation_residuals(world_R))
     kept = keep_connected(count, edges.i, edges.j, odds_of_true(squared, level) > 1, squared)
-    variance = max(np.median(squared[kept]) / _MEDIAN_NORM**2, (level / 4) ** 2)
+    variance = max(np.median(squared[kept]) / MEDIAN_NORM**2, (level / 4) ** 2)
     poses = Poses(world_R, np.zeros((3, count)))
     chances = 1 - 1 / (1 + odds_of_true(squared, level))
     sigmas = {KINDS[kind]: np.sqrt([variance, 0]) for kind in np.unique(edges.kinds[kept])}
