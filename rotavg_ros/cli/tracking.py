@@ -1,0 +1,59 @@
+"""What the commands that take images share: their flags, and what they say at the end."""
+
+import argparse
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+from rotavg_ros.cli.settings import add_flags
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Edge
+from rotavg_ros.formats.images.calibration import Calibration
+from rotavg_ros.formats.images.topics import Topics
+from rotavg_ros.vision.settings import Tracking
+
+IMAGE_SETTINGS = {"tracking": Tracking, "cameras": Calibration, "for a bag of images": Topics}
+
+_log = logging.getLogger(__name__)
+
+
+def add_image_flags(parser: argparse.ArgumentParser) -> None:
+    for title, kind in IMAGE_SETTINGS.items():
+        add_flags(parser, title, kind())
+
+
+class Outcome:
+    """What became of a number of frames."""
+
+    def __init__(self, frames: int) -> None:
+        self._frames = frames
+        self._skipped: dict[str, list[str]] = defaultdict(list)
+
+    @contextmanager
+    def skipping(self, number: int) -> Iterator[None]:
+        try:
+            yield
+        except RotavgError as error:
+            self._skipped[str(error).partition(":")[0]].append(f"frame {number}: {error}")
+
+    def report(self, counts: Mapping[str, int], edges: Sequence[Edge], height: float) -> None:
+        """`counts` are the front-end's, to which its node adds the frames that it skipped."""
+        for alike in self._skipped.values():
+            _log.warning("skipped %d of %d frames, such as %s", len(alike), self._frames, alike[0])
+        skipped = sum(map(len, self._skipped.values())) + counts.get("frames_skipped", 0)
+        summary = (
+            f"{self._frames} frames, of which {skipped} skipped and "
+            f"{counts['frames_standing']} standing"
+        )
+        if not edges:
+            raise RotavgError(f"no motion could be measured in {summary}")
+        if lost := counts["tracking_lost"]:
+            _log.warning("tracking was lost %d times, each the start of a part", lost)
+        print(f"tracked {summary}")
+        print(
+            "found {keyframes} keyframes and {edges} edges, {loops} of them loops".format(**counts)
+        )
+        if all(edge.translation is None for edge in edges):
+            cause = "no road was seen" if height else "one camera needs --camera-height"
+            print(f"the edges measure rotation alone: {cause}")
