@@ -20,7 +20,7 @@ from benchmarks.report import add_docs_flag, print_table, update_docs
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.ros.wire.cdr import odometry_view, path_poses
 from rotavg_ros.ros.wire.conversions import header
-from rotavg_ros.ros.wire.images import image_message
+from rotavg_ros.ros.wire.images import image_message, read_counts
 from rotavg_ros.ros.wire.qos import latched
 
 _RATE = 10  # frames a second
@@ -52,7 +52,7 @@ def _play(rig: Rig, data: Path, sequence: str, stereo: bool) -> list[str]:
             camera.publish(image_message(header(frame.stamp_ns, "camera"), np.asarray(image)))
     rig.wait(lambda: frames[-1].stamp_ns in done, 60)
     reply = flush.call(Trigger.Request())
-    counts = dict(pair.split() for pair in reply.message.split(", "))
+    counts = read_counts(reply.message)
     rig.optimize()
     time.sleep(1)  # for the path
     number = {str(frame.stamp_ns): frame.number for frame in frames}

@@ -21,6 +21,10 @@ from rotavg_ros.formats.outputs import write_result
 from rotavg_ros.formats.tables import ORDER_FLAG, QUATERNION_ORDERS
 from rotavg_ros.intake.settings import Keyframing, Mounting
 
+REPLAY_INPUT_HELP = (
+    "a KITTI odometry folder, a rosbag2, or any graph file that `rotavg solve` reads"
+)
+
 _log = logging.getLogger(__name__)
 
 

@@ -1,4 +1,4 @@
-"""`rotavg replay`: correct a graph by playing it through the real node."""
+"""`rotavg replay`: correct a graph or images by playing them through the real nodes."""
 
 import argparse
 import ctypes
@@ -9,15 +9,17 @@ import signal
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from rotavg_ros.cli import files
-from rotavg_ros.cli.settings import add_config_flags, config_from, settings_from
+from rotavg_ros.cli.settings import add_config_flags, as_flag, config_from, settings_from
+from rotavg_ros.cli.tracking import IMAGE_SETTINGS, add_image_flags
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
+from rotavg_ros.formats.images.sources import plays_as_images
 from rotavg_ros.formats.outputs import check_output_path
 from rotavg_ros.intake.settings import Keyframing, Mounting
 from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
@@ -28,13 +30,14 @@ _PR_SET_PDEATHSIG = 1
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "replay",
-        help="correct a pose graph through the ROS 2 node",
-        description="Start the node and the player as two processes, and write what the node "
-        "published. They stay on this machine, and apart from any other ROS 2 node.",
-        epilog="example: rotavg replay drive.g2o -o corrected.g2o --rate 0",
+        help="correct a pose graph or images through the ROS 2 nodes",
+        description="Start the node, the player and, for images, the front-end as processes of "
+        "their own, and write what the node published. They stay on this machine, and apart from "
+        "any other ROS 2 node.",
+        epilog="example: rotavg replay sequences/00 -o corrected.g2o --rate 0",
     )
     add = parser.add_argument
-    add("input", type=Path, metavar="IN", help="a rosbag2, or any graph file that `solve` reads")
+    add("input", type=Path, metavar="IN", help=files.REPLAY_INPUT_HELP)
     add(
         "-o", "--output", type=Path, required=True, metavar="OUT", help=".g2o, .tum or .txt (KITTI)"
     )
@@ -48,6 +51,7 @@ def add_parser(subparsers: Any) -> None:
     add("--topic", help=TOPIC_HELP)
     files.add_quaternion_order(parser, "IN")
     files.add_bag_flags(parser)
+    add_image_flags(parser)
     add_config_flags(parser)
 
 
@@ -67,24 +71,26 @@ def run(args: argparse.Namespace) -> int:
             "package's extra `ros`. `rotavg solve --online` does the same without ROS"
         )
     environment, (_, ros_arguments) = private_environment(), private_namespace()
-    node_arguments = [*ros_arguments, "--log-level", "warn", "-p", "publish_tf:=false"]
-    for name, value in settings.items():
-        node_arguments += ["-p", f"{name}:={json.dumps(value)}"]
-    player_arguments = [
-        str(args.input.absolute()),
-        f"--output={args.output}",
-        f"--rate={args.rate}",
-    ]
-    for name in ("topic", "quaternion_order"):
-        if value := getattr(args, name):
-            player_arguments.append(f"--{name.replace('_', '-')}={value}")
-    with (
-        _running("backend.node", node_arguments, environment) as node,
-        _running("replay.player", player_arguments + ros_arguments, environment) as player,
-    ):
+    quiet = [*ros_arguments, "--log-level", "warn", "-p", "publish_tf:=false"]
+    nodes, flags = {}, {"output": args.output, "rate": args.rate}
+    flags |= {n: getattr(args, n) for n in ("topic", "quaternion_order") if getattr(args, n)}
+    if plays_as_images(args.input, args.topic, args.left_topic):
+        nodes["front-end"] = "frontend.node", quiet
+        settings["qos_durability"] = "transient_local"
+        for kind in IMAGE_SETTINGS.values():
+            flags |= asdict(settings_from(args, kind))
+    values = (word for n, value in settings.items() for word in ("-p", f"{n}:={json.dumps(value)}"))
+    nodes["node"] = "backend.node", [*quiet, *values]
+    playing = [str(args.input.absolute()), *map(as_flag, flags, flags.values()), *ros_arguments]
+    with ExitStack() as stack:
+        running = {
+            n: stack.enter_context(_running(*node, environment)) for n, node in nodes.items()
+        }
+        player = stack.enter_context(_running("replay.player", playing, environment))
         while player.poll() is None:
-            if node.poll() is not None:
-                raise RotavgError(f"the node ended early, with status {node.returncode}")
+            for name, node in running.items():
+                if node.poll() is not None:
+                    raise RotavgError(f"the {name} ended early, with status {node.returncode}")
             with suppress(subprocess.TimeoutExpired):
                 player.wait(0.1)
     if player.returncode < 0:

@@ -34,9 +34,21 @@ def add_flags(parser: argparse.ArgumentParser, title: str, defaults: Any) -> Non
                 "choices": choices,
                 "metavar": None if choices else "TEXT" if isinstance(default, str) else "N",
             }
-        flag = "--" + declared.name.replace("_", "-")
         shown = "" if default == "" else " (default: %(default)s)"
-        group.add_argument(flag, default=default, help=description + shown, **options)
+        group.add_argument(
+            _flag(declared.name), default=default, help=description + shown, **options
+        )
+
+
+def as_flag(name: str, value: object) -> str:
+    """What gives a setting that value on another command line."""
+    if isinstance(value, bool):
+        return _flag(name if value else f"no_{name}")
+    return f"{_flag(name)}={value}"
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def settings_from(args: argparse.Namespace, kind: type[Settings]) -> Settings:

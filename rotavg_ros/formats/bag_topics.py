@@ -44,10 +44,16 @@ def choose(path: Path, wanted: str | None) -> Topics:
     return topics._replace(absolute=tuple(names))
 
 
+def has_edges(path: Path) -> bool:
+    return not all(_is_absolute(path, name) for name in _odometries(rosbag.topics(path)))
+
+
+def _odometries(found: dict[str, str]) -> list[str]:
+    return [name for name, kind in found.items() if kind == ODOMETRY and not name.endswith(PRIORS)]
+
+
 def _relative(path: Path, wanted: str | None, found: dict[str, str]) -> Topics:
-    odometries = [
-        name for name, kind in found.items() if kind == ODOMETRY and not name.endswith(PRIORS)
-    ]
+    odometries = _odometries(found)
     absolute = [name for name in odometries if _is_absolute(path, name)]
     named = [name for name in odometries if name.endswith(EDGES) and name not in absolute]
     edges = EDGES if EDGES in named else _only(named)

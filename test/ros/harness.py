@@ -54,6 +54,19 @@ def run(*command, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=3 * TIMEOUT, **options)
 
 
+def started(replay):
+    """The process id of each module that `rotavg replay` runs. The player comes last."""
+    listing, end = Path(f"/proc/{replay.pid}/task/{replay.pid}/children"), time.time() + TIMEOUT
+    children = {}
+    while "replay.player" not in children:
+        assert time.time() < end
+        time.sleep(0.05)
+        for pid in listing.read_text().split():
+            command = Path(f"/proc/{pid}/cmdline").read_text()
+            children[command.partition("rotavg_ros.ros.")[2].partition("\0")[0]] = int(pid)
+    return children
+
+
 def odometry_message(parent, child, pose=None, frame=0):
     stamped = header(laps.stamp_ns(frame), str(parent))
     made = nav_msgs.msg.Odometry(header=stamped, child_frame_id=str(child))

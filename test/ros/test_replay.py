@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,7 +18,7 @@ from rotavg_ros.formats.odometry import nanoseconds
 from rotavg_ros.formats.trajectories import read_trajectory
 from rotavg_ros.ros.wire.isolation import private_environment
 
-from .harness import ROOT, TIMEOUT, installed, run
+from .harness import ROOT, TIMEOUT, installed, run, started
 
 ROTAVG = installed("rotavg")
 
@@ -127,19 +126,9 @@ def test_replay_reports_an_unreadable_input(tmp_path):
 def test_replay_leaves_nothing_running_when_a_process_dies(graph, victim):
     command = [*ROTAVG, "replay", graph, "-o", graph.with_name("out.g2o"), "--rate", "0.01"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as replay:
-        listing, end = Path(f"/proc/{replay.pid}/task/{replay.pid}/children"), time.time() + TIMEOUT
-
-        def started():
-            commands = [Path(f"/proc/{pid}/cmdline").read_text() for pid in children]
-            return len(commands) == 2 and "replay.player" in commands[1]
-
-        children = []
-        while not started():
-            assert time.time() < end
-            time.sleep(0.05)
-            children = [int(pid) for pid in listing.read_text().split()]
-        pids = dict(zip(("node", "player", "replay"), [*children, replay.pid], strict=True))
-        os.kill(pids[victim], signal.SIGKILL)
+        children = started(replay)
+        pids = {"node": children["backend.node"], "player": children["replay.player"]}
+        os.kill(pids.get(victim, replay.pid), signal.SIGKILL)
         # All three hold this pipe, so it closes only when the last of them has ended.
         _, errors = replay.communicate(timeout=TIMEOUT)
     assert replay.returncode != 0

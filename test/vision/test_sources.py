@@ -10,11 +10,13 @@ from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
 
 from benchmarks import rendering
-from rotavg_ros import RotavgError
+from rotavg_ros import Edge, RotavgError
+from rotavg_ros.formats import rosbag
+from rotavg_ros.formats.bags import serialize
 from rotavg_ros.formats.images import pixels
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.pairing import Pairing
-from rotavg_ros.formats.images.sources import has_images, open_images
+from rotavg_ros.formats.images.sources import has_images, open_images, plays_as_images
 from rotavg_ros.formats.images.topics import Topics
 
 from .scene import MONO, pair
@@ -206,6 +208,19 @@ def test_images_are_told_from_graphs(tmp_path, folder):
     without = write_bag(tmp_path / "info", {"/image": LEFT}, without=[(n, 0) for n in range(3)])
     paths = folder, bag, without, tmp_path / "a.g2o", tmp_path
     assert list(map(has_images, paths)) == [True, True, False, False, False]
+
+
+@pytest.mark.parametrize(
+    ("topic", "ends", "images"), [("/edges", (7, 8), False), ("/odom", ("odom", "base_link"), True)]
+)
+def test_edges_play_before_images_and_images_before_odometry(tmp_path, topic, ends, images):
+    picture = image(pair(0)[0], "mono8", 0)
+    kinds = {topic: "nav_msgs/msg/Odometry", "/image": picture.__msgtype__}
+    messages = [rosbag.Message(topic, n, serialize(Edge(*ends, (0, 0, 0, 1)))) for n in range(3)]
+    messages += [rosbag.Message("/image", 3, bytes(STORE.serialize_cdr(picture, kinds["/image"])))]
+    rosbag.write(bag := tmp_path / "bag", kinds, messages)
+    assert plays_as_images(bag, None, "") == images
+    assert plays_as_images(bag, None, "/image") and not plays_as_images(bag, topic, "")
 
 
 def raw(encoding, data, width=1, step=0, big=False):

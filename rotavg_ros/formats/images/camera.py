@@ -19,6 +19,12 @@ class Camera:
     def matrix(self) -> np.ndarray:
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]])
 
+    @property
+    def projections(self) -> list[list[float]]:
+        """`CameraInfo`'s P, of the left camera and of the right one."""
+        shifts = 0.0, -self.fx * self.baseline
+        return [np.c_[self.matrix, (shift, 0, 0)].ravel().tolist() for shift in shifts]
+
     def rays(self, pixels: np.ndarray) -> np.ndarray:
         """The points at depth 1, (n, 3), that pixels (n, 2) show."""
         return np.c_[(pixels - (self.cx, self.cy)) / (self.fx, self.fy), np.ones(len(pixels))]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats import rosbag
+from rotavg_ros.formats.bag_topics import has_edges
 from rotavg_ros.formats.graphs import file_format
 from rotavg_ros.formats.images.bag import open_bag
 from rotavg_ros.formats.images.calibration import Calibration
@@ -20,6 +21,16 @@ def has_images(path: Path) -> bool:
     if path.is_dir() and not (storage_files(path) or (path / "metadata.yaml").exists()):
         return False
     return file_format(path) == "bag" and bool(set(rosbag.topics(path).values()) & {*IMAGE_TYPES})
+
+
+def plays_as_images(path: Path, topic: str | None, left_topic: str) -> bool:
+    """In a bag, edges come before images, and images before odometry, which may be the truth.
+
+    A topic that is named decides.
+    """
+    if is_sequence(path):
+        return True
+    return not topic and has_images(path) and bool(left_topic or not has_edges(path))
 
 
 def open_images(path: Path, calibration: Calibration, topics: Topics) -> Footage:

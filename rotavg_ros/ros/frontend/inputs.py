@@ -16,10 +16,8 @@ from rotavg_ros.formats.images.pairing import Pairing
 from rotavg_ros.formats.images.topics import is_colour
 from rotavg_ros.formats.odometry import nanoseconds
 from rotavg_ros.ros.wire.health import Health
+from rotavg_ros.ros.wire.images import DEPTH, SIDES
 from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks
-
-_SIDES = "left", "right"
-_DEPTH = 100  # DDS cannot tell what it overwrites, so frames wait and are dropped after it.
 
 
 class Inputs:
@@ -37,11 +35,11 @@ class Inputs:
         self._pairing: Pairing[Image] = Pairing()
         self._projections: list[Projection | None] = [None, None]
         self._tolerant: set[str] = set()
-        self._topics = [node.resolve_topic_name(f"{side}/image_rect") for side in _SIDES]
+        self._topics = [node.resolve_topic_name(f"{side}/image_rect") for side in SIDES]
         if calibration.calib:
             path = Path(calibration.calib).expanduser()
             self._projections[:] = read_projections(path, is_colour(self._topics[0]))
-        for side, name in enumerate(_SIDES[: 1 + calibration.stereo]):
+        for side, name in enumerate(SIDES[: 1 + calibration.stereo]):
             self._subscribe(Image, f"{name}/image_rect", partial(self._image, side))
             if not calibration.calib:
                 self._subscribe(CameraInfo, f"{name}/camera_info", partial(self._info, side))
@@ -49,6 +47,14 @@ class Inputs:
     def camera(self) -> Camera:
         left, right = self._projections
         return self._calibration.camera(left, right, self.paired)
+
+    def cameras(self) -> int:
+        """How many have a publisher that this node has found, and a calibration."""
+        return sum(
+            bool(self._node.count_publishers(topic))
+            for topic, projection in zip(self._topics, self._projections, strict=True)
+            if projection is not None or self._calibration.calib
+        )
 
     def flush(self) -> None:
         for pair in self._pairing.flush():
@@ -71,7 +77,7 @@ class Inputs:
             self.lost += event.total_count_change * (topic == "left/image_rect")
 
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
-        qos = QoSProfile(depth=_DEPTH, reliability=policy)
+        qos = QoSProfile(depth=DEPTH, reliability=policy)
         events = SubscriptionEventCallbacks(incompatible_qos=incompatible, message_lost=lost)
         self._node.create_subscription(kind, topic, receive, qos, event_callbacks=events, raw=True)
 

@@ -14,6 +14,7 @@ from std_srvs.srv import Trigger
 from rotavg_ros.ros.wire import process
 from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.health import Health
+from rotavg_ros.ros.wire.images import counts_text
 from rotavg_ros.ros.wire.worker import Worker
 
 _DELIVERY = Duration(seconds=30)  # DDS asks for acknowledgements every few seconds.
@@ -42,7 +43,7 @@ class FrontendNode(Node):
             time.sleep(0.01)
         self._report()
         response.success = self._tracker.outputs.edges.wait_for_all_acked(_DELIVERY)
-        response.message = ", ".join(f"{name} {n}" for name, n in self._tracker.counts().items())
+        response.message = counts_text(self._tracker.counts())
         return response
 
     def _report(self) -> None:

@@ -5,7 +5,9 @@ import time
 from collections import deque
 from dataclasses import asdict
 
+from rcl_interfaces.msg import SetParametersResult
 from rclpy.node import Node
+from rclpy.parameter import Parameter
 from sensor_msgs.msg import Image
 
 from rotavg_ros.core.errors import RotavgError
@@ -17,7 +19,7 @@ from rotavg_ros.ros.frontend.inputs import Inputs
 from rotavg_ros.ros.frontend.outputs import Outputs
 from rotavg_ros.ros.frontend.settings import Wiring
 from rotavg_ros.ros.wire.health import Health
-from rotavg_ros.ros.wire.parameters import declare
+from rotavg_ros.ros.wire.parameters import changed, declare
 from rotavg_ros.ros.wire.worker import Worker
 from rotavg_ros.vision.front_end import Counts, FrontEnd
 from rotavg_ros.vision.settings import Tracking
@@ -29,7 +31,7 @@ _TIMED = 1000  # frames
 
 class Tracker:
     def __init__(self, node: Node, health: Health) -> None:
-        self._settings: Tracking = declare(node, Tracking, read_only=True)
+        self._settings: Tracking = declare(node, Tracking)
         wiring: Wiring = declare(node, Wiring, read_only=True)
         self._health, self._size, self._clock = health, wiring.queue_size, node.get_clock()
         self._waiting: deque[tuple[Image, Image | None, int]] = deque()
@@ -41,6 +43,7 @@ class Tracker:
         self.outputs = Outputs(node, wiring)
         self.inputs = Inputs(node, declare(node, Calibration, read_only=True), health, self._add)
         self._worker = Worker("tracking", self._work, lambda: _POLL, health.warn)
+        node.add_on_set_parameters_callback(self._configure)
 
     def counts(self) -> dict[str, int]:
         return {
@@ -48,6 +51,8 @@ class Tracker:
             "frames_dropped": self._dropped + self.inputs.lost,
             "frames_skipped": sum(self._health.refusals.copy().values()),
             **asdict(self._counts),
+            "cameras": self.inputs.cameras(),
+            "subscribers": self.outputs.edges.get_subscription_count(),
         }
 
     def idle(self) -> bool:
@@ -55,6 +60,17 @@ class Tracker:
 
     def stop(self) -> None:
         self._worker.stop(timeout=None)
+
+    def _configure(self, parameters: list[Parameter]) -> SetParametersResult:
+        """So that a player can bring its own settings."""
+        try:
+            settings = changed(self._settings, {p.name: p.value for p in parameters})
+            if settings != self._settings and self._health.received:
+                raise RotavgError("tracking has begun, and its settings are fixed")
+        except RotavgError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        self._settings = settings
+        return SetParametersResult(successful=True)
 
     def _add(self, left: Image, right: Image | None) -> None:
         self._patient_until = self._patient_until or time.monotonic() + _PATIENCE

@@ -1,153 +1,53 @@
-"""The node `rotavg_player`: publishes a bag or a graph as edges, and can collect the result."""
+"""The node `rotavg_player`: plays a graph, a bag or images, and can collect the result."""
 
 import argparse
+import logging
 import math
 import sys
 import threading
-import time
-from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import nav_msgs.msg
-import numpy as np
-import rclpy
-from rcl_interfaces.srv import GetParameters
-from rclpy.duration import Duration
 from rclpy.node import Node
-from rclpy.parameter import parameter_value_to_python
-from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Imu, NavSatFix
-from std_msgs.msg import String
-from std_srvs.srv import Trigger
-from tqdm import tqdm
 
-from rotavg_ros.cli.files import add_quaternion_order
-from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.cli.files import REPLAY_INPUT_HELP, add_quaternion_order
+from rotavg_ros.cli.settings import settings_from
+from rotavg_ros.cli.tracking import add_image_flags
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.formats.bag_topics import EDGES, FIX, IMU, PRIORS, TOPIC_HELP
+from rotavg_ros.formats.bag_topics import TOPIC_HELP
+from rotavg_ros.formats.contents import GraphFile
+from rotavg_ros.formats.images.calibration import Calibration
+from rotavg_ros.formats.images.frames import Footage
+from rotavg_ros.formats.images.sources import open_images, plays_as_images
+from rotavg_ros.formats.images.topics import Topics
 from rotavg_ros.formats.outputs import check_output_path
-from rotavg_ros.intake.settings import Keyframing
-from rotavg_ros.intake.track import SECOND
-from rotavg_ros.ros.replay.recording import ODOM, Recording
+from rotavg_ros.ros.replay.backend import BackendLink
+from rotavg_ros.ros.replay.film import play_images
+from rotavg_ros.ros.replay.frontend import FrontendLink
+from rotavg_ros.ros.replay.pace import Pace
+from rotavg_ros.ros.replay.peer import Peer
+from rotavg_ros.ros.replay.recording import Recording
+from rotavg_ros.ros.replay.result import write_path
 from rotavg_ros.ros.wire import process
-from rotavg_ros.ros.wire.axes import TURNS
-from rotavg_ros.ros.wire.cdr import path_poses
-from rotavg_ros.ros.wire.conversions import header
-from rotavg_ros.ros.wire.qos import latched
+from rotavg_ros.vision.settings import Tracking
 
-_CLOCK_PERIOD = 0.02  # seconds of wall time
-_UNACKNOWLEDGED = 50_000  # edges that may be under way
-_TOPICS = dict.fromkeys((EDGES, ODOM, PRIORS), nav_msgs.msg.Odometry) | {IMU: Imu, FIX: NavSatFix}
-_OVERRULE = "/overrule"
+_TRACKING = [field.name for field in fields(Tracking)]
 
 
-class PlayerNode(Node):
-    def __init__(self, backend: str, timeout: float, stop: threading.Event) -> None:
-        super().__init__("rotavg_player")
-        self._backend, self._timeout, self._stop = backend, timeout, stop
-        self._topics: dict[str, Any] = {
-            topic: self.create_publisher(kind, topic[1:], latched(_UNACKNOWLEDGED))
-            for topic, kind in _TOPICS.items()
-        }
-        self._topics[_OVERRULE] = self.create_publisher(
-            String, backend + _OVERRULE, latched(_UNACKNOWLEDGED)
-        )
-        self._ticks = self.create_publisher(Clock, "/clock", 10)
-        self._optimize: Any = self.create_client(Trigger, f"{backend}/optimize")
-        self._parameter_client: Any = self.create_client(GetParameters, f"{backend}/get_parameters")
+def _open(args: argparse.Namespace) -> Recording | Footage:
+    topics = settings_from(args, Topics)
+    if not plays_as_images(args.input, args.topic, topics.left_topic):
+        return Recording(args.input, args.topic, args.quaternion_order)
+    if args.collect_only:
+        raise RotavgError(f"{args.input} plays as images, which --collect-only does not take")
+    return open_images(args.input, settings_from(args, Calibration), topics)
 
-    def wait_for_backend(self) -> None:
-        """Other subscribers, such as a recorder, do not count."""
 
-        def ready() -> bool:
-            return self._optimize.service_is_ready() and all(
-                topic.get_subscription_count()
-                >= max(self.count_subscribers(topic.topic_name), name != ODOM)
-                for name, topic in self._topics.items()
-            )
-
-        topic = self._topics[EDGES].topic_name
-        self._wait(ready, f"the node {self._backend} to subscribe to {topic}", self._timeout)
-
-    def settings(self, *names: str) -> list[Any]:
-        """The values of the node's parameters."""
-        values = self._call(self._parameter_client, GetParameters.Request(names=names)).values
-        return [parameter_value_to_python(value) for value in values]
-
-    def play(self, recording: Recording, rate: float) -> None:
-        """Where the recording's time runs backwards, its messages follow at once."""
-        progress = tqdm(desc="Playing", total=recording.count, disable=None)
-        latest_ns, due, ticked = None, time.monotonic(), -math.inf
-        for count, (topic, time_ns, raw) in enumerate(recording.messages(), 1):
-            if rate and latest_ns is not None and time_ns > latest_ns:
-                due += (time_ns - latest_ns) / SECOND / rate
-                while (left := due - time.monotonic()) > _CLOCK_PERIOD and not self._stop.is_set():
-                    self._tick(max(time_ns - round(left * rate * SECOND), latest_ns))
-                    time.sleep(_CLOCK_PERIOD)
-                time.sleep(min(max(left, 0), _CLOCK_PERIOD))
-            if self._stop.is_set():
-                raise process.Stopped
-            latest_ns = time_ns if latest_ns is None else max(latest_ns, time_ns)
-            if time.monotonic() - ticked > _CLOCK_PERIOD:
-                ticked = time.monotonic()
-                self._tick(latest_ns)
-            self._topics[topic].publish(raw)
-            progress.update(topic == EDGES or not recording.count)
-            if count % _UNACKNOWLEDGED == 0:
-                self._wait_for_acknowledgement()
-        progress.close()
-        self._tick(latest_ns or 0)
-        for text in recording.overrules():
-            self._wait_for_acknowledgement()
-            self._topics[_OVERRULE].publish(String(data=text))
-        self._wait_for_acknowledgement()
-
-    def finish(self) -> str:
-        """Have the node finish its work, and return its summary."""
-        response = self._call(self._optimize, Trigger.Request())
-        if not response.success:
-            raise RotavgError(f"the node could not optimise: {response.message}")
-        return response.message
-
-    def fetch_path(self, in_world: bool) -> tuple[np.ndarray, Poses]:
-        """The node's latest path, turned back into the axes of the input; but for the world's."""
-        received: list[bytes] = []
-        topic = f"{self._backend}/path"
-        self.create_subscription(nav_msgs.msg.Path, topic, received.append, latched(), raw=True)
-        self._wait(lambda: bool(received), topic, self._timeout)
-        (axes,) = self.settings("axes")
-        stamps_ns, poses = path_poses(received[-1])
-        turn = TURNS[axes].column
-        return stamps_ns, (poses if in_world else turn.inverse() @ poses) @ turn
-
-    def _tick(self, time_ns: int) -> None:
-        self._ticks.publish(Clock(clock=header(time_ns, "").stamp))
-
-    def _wait_for_acknowledgement(self) -> None:
-        moment = Duration(seconds=0.1)
-        for topic in self._topics.values():
-            self._wait(partial(topic.wait_for_all_acked, moment), "acknowledgement", self._timeout)
-
-    def _call(self, client: Any, request: Any) -> Any:
-        """A solve may take any time, as long as the node lives."""
-        self._wait(client.service_is_ready, client.srv_name, self._timeout)
-        future = client.call_async(request)
-        self._wait(lambda: future.done() or not client.service_is_ready(), "a reply", math.inf)
-        if not future.done():
-            raise RotavgError(f"the node went away before {client.srv_name} replied")
-        return future.result()
-
-    def _wait(self, condition: Callable[[], bool], what: str, timeout: float) -> None:
-        end = time.monotonic() + timeout
-        while not condition():
-            if self._stop.is_set():
-                raise process.Stopped
-            if time.monotonic() > end:
-                raise RotavgError(f"waited {timeout:g} s in vain for {what}")
-            rclpy.spin_once(self, timeout_sec=0.02)
+def _track(args: argparse.Namespace, footage: Footage, peer: Peer, pace: Pace) -> GraphFile:
+    front_end = FrontendLink(peer, footage.camera)
+    front_end.configure({n: getattr(args, n) for n in _TRACKING if getattr(args, n) is not None})
+    return play_images(footage, front_end, pace)
 
 
 def _play(args: argparse.Namespace, stop: threading.Event) -> None:
@@ -155,19 +55,28 @@ def _play(args: argparse.Namespace, stop: threading.Event) -> None:
         raise RotavgError("--rate must be 0 or more, and --timeout more than 0")
     if args.output:
         check_output_path(args.output)
-    recording = Recording(args.input, args.topic, args.quaternion_order)
-    node = PlayerNode(args.node, args.timeout, stop)
+    source, node = _open(args), Node("rotavg_player")
     try:
-        node.wait_for_backend()
-        names = [field.name for field in fields(Keyframing)]
-        input_, odom_frame, *values = node.settings("input", "odom_frame", *names)
-        recording.fit(input_, odom_frame, Keyframing(**dict(zip(names, values, strict=True))))
-        if not args.collect_only:
-            node.play(recording, args.rate)
-        print(node.finish(), flush=True)
+        peer = partial(Peer, node, timeout=args.timeout, stop=stop)
+        backend, pace = BackendLink(peer(args.node)), Pace(node, args.rate, stop)
+        backend.connect()
+        if isinstance(source, Recording):
+            backend.fit(source)
+            if not args.collect_only:
+                backend.play(source, pace)
+            graph = source.graph
+        elif (input_ := backend.peer.settings("input")[0]) != "edges":
+            raise RotavgError(f"the node's input is {input_}, but images play as edges")
+        else:
+            graph = _track(args, source, peer(args.front_end), pace)
+        print(backend.finish(), flush=True)
         if args.output:
-            recording.write(Path(args.output), *node.fetch_path(recording.has_priors))
+            write_path(Path(args.output), graph, *backend.fetch_path(bool(graph.priors)))
             print(f"Wrote {args.output}", flush=True)
+    except RotavgError:
+        if stop.is_set():  # Ctrl-C ends the other nodes too, which is then no error.
+            raise process.Stopped from None
+        raise
     finally:
         node.destroy_node()
 
@@ -175,21 +84,28 @@ def _play(args: argparse.Namespace, stop: threading.Event) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(
         prog="rotavg_player",
-        description="Publish a rosbag2 or a graph file on `edges` and `odom`, with /clock. The "
-        "player waits for the back-end node before it starts, and until that has solved everything "
-        "at the end.",
+        description="Publish a rosbag2 or a graph file on `edges` and `odom`, or images for "
+        "rotavg_frontend, with /clock. The player waits for the nodes before it starts, and until "
+        "they have solved everything at the end. Tracking flags that are given replace the "
+        "front-end's parameters.",
     )
     add = parser.add_argument
-    add("input", type=Path, help="a rosbag2, or any graph file that `rotavg solve` reads")
+    add("input", type=Path, help=REPLAY_INPUT_HELP)
     add("-o", "--output", help="write the node's last path to this .g2o, .tum or .txt file")
     add("--rate", type=float, default=1.0, help="times the recorded rate; 0 is as fast as possible")
     add("--topic", help=TOPIC_HELP)
     add_quaternion_order(parser, "the input")
     add("--node", default="rotavg", help="the back-end node's name (default: rotavg)")
+    add("--front-end", default="rotavg_frontend", help="the front-end's (default: %(default)s)")
     add("--timeout", type=float, default=60.0, help="seconds to wait for the node (default: 60)")
     add("--collect-only", action="store_true", help="publish nothing: the input has been played")
     add("--launched", action="store_true", help="Ctrl-C is no failure, as launch expects")
-    args = parser.parse_args(process.own_arguments())
+    add_image_flags(parser)
+    # Tracking flags that are not given stay None, and leave the front-end's parameters alone.
+    args = parser.parse_args(
+        process.own_arguments(), argparse.Namespace(**dict.fromkeys(_TRACKING))
+    )
+    logging.basicConfig(format="rotavg_player: warning: %(message)s")
     status = process.run("rotavg_player", lambda stop: _play(args, stop))
     return 0 if args.launched and status == process.STOPPED else status
 
