@@ -10,22 +10,23 @@ unexport ROS_DISTRO RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
 .PHONY: demo test lint test-jazzy test-humble bench
 
-# Replay a graph over ROS 2 and score the result. Without GRAPH, edges are simulated along TRUTH,
-# or through the built-in town.
-graph = $(or $(GRAPH),$(OUT)/simulated.g2o)
-truth = $(or $(TRUTH),$(if $(GRAPH),,$(OUT)/truth.txt))
+# Replay images, a bag or a graph over ROS 2 and score the result. Without INPUT, edges are simulated
+# along TRUTH, or through the built-in town. ARGS go to `rotavg replay`.
+given = $(or $(INPUT),$(GRAPH))
+input = $(or $(given),$(OUT)/simulated.g2o)
+truth = $(or $(TRUTH),$(if $(given),,$(OUT)/truth.txt))
 
 demo: export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 demo: export ROS_DOMAIN_ID = 73
-demo: .venv/.ros
+demo: .venv/.demo
 	@mkdir -p "$(OUT)"
-ifndef GRAPH
-	.venv/bin/rotavg simulate $(if $(TRUTH),"$(truth)",--truth-output "$(truth)") -o "$(graph)" \
+ifeq ($(given),)
+	.venv/bin/rotavg simulate $(if $(TRUTH),"$(truth)",--truth-output "$(truth)") -o "$(input)" \
 	    --noise-deg 0.1 --bias-deg-per-m 0.02
 endif
-	.venv/bin/rotavg replay "$(graph)" -o "$(OUT)/corrected.g2o" --rate 0
+	.venv/bin/rotavg replay "$(input)" -o "$(OUT)/corrected.g2o" --rate 0 $(ARGS)
 ifneq ($(truth),)
-	.venv/bin/rotavg evaluate "$(OUT)/corrected.g2o" "$(truth)" --odometry "$(graph)" --plot "$(OUT)/demo.png"
+	.venv/bin/rotavg evaluate "$(OUT)/corrected.g2o" "$(truth)" --plot "$(OUT)/demo.png"
 	@echo "The plot is $(OUT)/demo.png"
 else
 	@echo "Give TRUTH as well to get the errors and a plot."
@@ -54,8 +55,11 @@ define install
 	touch $@
 endef
 
-.venv/.ros .venv/.bench: .venv/.%: setup.py
-	$(call install,$(PYTHON),-e '.[$*]')
+.venv/.demo: setup.py
+	$(call install,$(PYTHON),-e '.[ros,vision]')
+
+.venv/.bench: setup.py
+	$(call install,$(PYTHON),-e '.[bench]')
 
 .venv/.kilted: .ci/kilted.txt setup.py
 	$(call install,$(PYTHON),-r $<)

@@ -16,6 +16,7 @@ TOPICS = {
     "imu": "The topic of the IMU, for gravity.",
     "fix": "The topic of the GNSS fixes.",
 }
+LOSSLESS = {"qos_reliability": "reliable", "qos_durability": "transient_local"}
 ARGUMENTS = {
     "params_file": (DEFAULTS, "The node's parameters."),
     "namespace": ("", "The node's namespace."),
@@ -23,14 +24,15 @@ ARGUMENTS = {
     "managed": ("false", "Run as a lifecycle node."),
     "autostart": ("true", "Configure and activate the lifecycle node at once."),
     "required": ("false", "End the whole launch, with a failing status, if the node dies."),
+    "lossless": ("false", "Subscribe reliably and transient local, whatever the parameters say."),
     **{topic: (topic, description) for topic, description in TOPICS.items()},
 }
 
 
 def backend(context):
-    managed, autostart, required = (
+    managed, autostart, required, lossless = (
         evaluate_condition_expression(context, [LaunchConfiguration(name)])
-        for name in ("managed", "autostart", "required")
+        for name in ("managed", "autostart", "required", "lossless")
     )
     node = (LifecycleNode if managed else Node)(
         package="rotavg_ros",
@@ -40,7 +42,7 @@ def backend(context):
         arguments=["--managed", *["--autostart"] * autostart] * managed,
         parameters=[
             LaunchConfiguration("params_file"),
-            {"use_sim_time": LaunchConfiguration("use_sim_time")},
+            {"use_sim_time": LaunchConfiguration("use_sim_time")} | (LOSSLESS if lossless else {}),
         ],
         remappings=[(topic, LaunchConfiguration(topic)) for topic in TOPICS],
         output="screen",

@@ -1,5 +1,6 @@
-"""Replay a KITTI graph or a bag of edges through the node. Without RViz, it ends when done."""
+"""Replay KITTI's images, a bag or a graph through the nodes. Without RViz, it ends when done."""
 
+from dataclasses import fields
 from pathlib import Path
 
 from ament_index_python.packages import get_package_share_directory
@@ -11,38 +12,66 @@ from launch.actions import (
     OpaqueFunction,
     Shutdown,
 )
+from launch.conditions import evaluate_condition_expression
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
+from rotavg_ros.cli.settings import as_flag
+from rotavg_ros.cli.tracking import IMAGE_SETTINGS
+from rotavg_ros.formats.images.sources import plays_as_images
 from rotavg_ros.ros.wire.launching import fail_if_died
 
 SHARE = Path(get_package_share_directory("rotavg_ros"))
+IMAGE_FIELDS = [field for kind in IMAGE_SETTINGS.values() for field in fields(kind)]
 ARGUMENTS = {
-    "input": (None, "A rosbag2 of edges or of odometry, or a graph file."),
+    "input": (None, "A KITTI odometry folder, a rosbag2 of images, edges or odometry, or a graph."),
     "topic": ("", "The bag's topic, if several would do."),
     "rate": ("1.0", "Times the recorded rate; 0 is as fast as possible."),
-    "params_file": (str(SHARE / "config/kitti.yaml"), "The node's parameters."),
+    "params_file": (str(SHARE / "config/kitti.yaml"), "The nodes' parameters."),
     "output": ("", "A .g2o, .tum or .txt file for the result, in the axes of the input."),
     "rviz": ("false", "Show the replay in RViz, and run until that is closed."),
     "use_bag_play": ("false", "Play with `ros2 bag play`. The input must be a bag."),
+    **{field.name: ("", field.metadata["description"]) for field in IMAGE_FIELDS},
 }
+
+
+def image_flags(context, value):
+    """Only those that are given, so that the others can come from the parameter file."""
+    for field in IMAGE_FIELDS:
+        if given := value[field.name]:
+            if isinstance(field.default, bool):
+                given = evaluate_condition_expression(context, [LaunchConfiguration(field.name)])
+            yield as_flag(field.name, given)
 
 
 def replay(context):
     value = {name: LaunchConfiguration(name).perform(context) for name in ARGUMENTS}
     rviz, bag_play = (value[name].lower() in ("true", "1") for name in ("rviz", "use_bag_play"))
-    source, output = (value[n] and str(Path(value[n]).expanduser()) for n in ("input", "output"))
+    value |= {n: str(Path(value[n]).expanduser()) for n in ("input", "output", "calib") if value[n]}
+    source, output = value["input"], value["output"]
     if not Path(source).exists():
         raise FileNotFoundError(f"the input {source} does not exist")
+    images = plays_as_images(Path(source), value["topic"], value["left_topic"])
+    if images and bag_play:
+        raise ValueError(f"{source} plays as images, which use_bag_play does not take")
     backend = IncludeLaunchDescription(
         PythonLaunchDescriptionSource(str(SHARE / "launch/backend.launch.py")),
         launch_arguments={
             "params_file": value["params_file"],
             "use_sim_time": "true",
             "required": "true",
+            "lossless": str(images),
         }.items(),
     )
+    front_end = Node(
+        package="rotavg_ros",
+        executable="rotavg_frontend",
+        parameters=[value["params_file"], {"use_sim_time": True}],
+        output="screen",
+        on_exit=fail_if_died,
+    )
+    nodes = [backend, front_end] if images else [backend]
 
     def ended(event, context):
         fail_if_died(event, context)
@@ -51,7 +80,7 @@ def replay(context):
     player = Node(
         package="rotavg_ros",
         executable="rotavg_player",
-        arguments=[source, "--rate", value["rate"], "--launched"]
+        arguments=[source, "--rate", value["rate"], "--launched", *image_flags(context, value)]
         + (["--topic", value["topic"]] if value["topic"] else [])
         + (["--output", output] if output else [])
         + (["--collect-only"] if bag_play else []),
@@ -71,7 +100,7 @@ def replay(context):
 
         player = ExecuteProcess(cmd=command, output="screen", on_exit=played)
     if not rviz:
-        return [backend, player]
+        return [*nodes, player]
     viewer = Node(
         package="rviz2",
         executable="rviz2",
@@ -79,7 +108,7 @@ def replay(context):
         parameters=[{"use_sim_time": True}],
         on_exit=Shutdown(reason="RViz was closed"),
     )
-    return [viewer, backend, player]
+    return [viewer, *nodes, player]
 
 
 def generate_launch_description():
