@@ -38,12 +38,15 @@ class Outcome:
             self._skipped[str(error).partition(":")[0]].append(f"frame {number}: {error}")
 
     def report(self, counts: Mapping[str, int], edges: Sequence[Edge], height: float) -> None:
-        """`counts` are the front-end's, to which its node adds the frames that it skipped."""
+        """`counts` are the front-end's, to which its node adds the frames that it left out."""
         for alike in self._skipped.values():
             _log.warning("skipped %d of %d frames, such as %s", len(alike), self._frames, alike[0])
+        if dropped := counts.get("frames_dropped", 0):
+            cause = "which came faster than they were tracked; rate 0 loses none"
+            _log.warning("dropped %d of %d frames, %s", dropped, self._frames, cause)
         skipped = sum(map(len, self._skipped.values())) + counts.get("frames_skipped", 0)
         summary = (
-            f"{self._frames} frames, of which {skipped} skipped and "
+            f"{self._frames - dropped} frames, of which {skipped} skipped and "
             f"{counts['frames_standing']} standing"
         )
         if not edges:

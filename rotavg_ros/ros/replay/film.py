@@ -1,6 +1,5 @@
 """Play images through the front-end, and name its edges by the frames' numbers."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +13,6 @@ from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.images.frames import Footage
 from rotavg_ros.ros.replay.frontend import FrontendLink
 from rotavg_ros.ros.replay.pace import Pace
-
-_log = logging.getLogger(__name__)
 
 
 def play_images(footage: Footage, front_end: FrontendLink, pace: Pace) -> GraphFile:
@@ -38,12 +35,6 @@ def play_images(footage: Footage, front_end: FrontendLink, pace: Pace) -> GraphF
             front_end.send(stamp_ns, images)
     pace.end()
     counts, edges = front_end.finish()
-    if dropped := counts["frames_dropped"]:
-        _log.warning(
-            "dropped %d of %d frames, which came faster than they were tracked; rate 0 loses none",
-            dropped,
-            footage.length,
-        )
     outcome.report(counts, edges, *front_end.peer.settings("camera_height"))
     return _numbered(edges, numbers)
 
