@@ -55,11 +55,10 @@ define install
 	touch $@
 endef
 
-.venv/.demo: setup.py
-	$(call install,$(PYTHON),-e '.[ros,vision]')
-
-.venv/.bench: setup.py
-	$(call install,$(PYTHON),-e '.[bench]')
+.venv/.demo: extras = ros,vision
+.venv/.bench: extras = bench
+.venv/.demo .venv/.bench: setup.py
+	$(call install,$(PYTHON),-e '.[$(extras)]')
 
 .venv/.kilted: .ci/kilted.txt setup.py
 	$(call install,$(PYTHON),-r $<)
