@@ -41,11 +41,12 @@ def ros(tmp_path_factory):
     modern = int(importlib.metadata.version("rclpy").partition(".")[0]) >= 9  # Fast DDS 3
     profile = tmp_path_factory.mktemp("dds") / "profile.xml"
     profile.write_text(QUICK_ACKS.format("heartbeat_period" if modern else "heartbeatPeriod"))
+    variable = f"{'FASTDDS' if modern else 'FASTRTPS'}_DEFAULT_PROFILES_FILE"
     with pytest.MonkeyPatch.context() as patch:  # For this process alone, not for the nodes.
-        patch.setenv(f"{'FASTDDS' if modern else 'FASTRTPS'}_DEFAULT_PROFILES_FILE", str(profile))
+        patch.setenv(variable, str(profile))
         rclpy.init(signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
         node = rclpy.create_node("keeps_the_profile")
-    yield
+    yield variable, str(profile)
     node.destroy_node()
     rclpy.shutdown()
 

@@ -30,6 +30,13 @@ def folder(tmp_path):
     return rendering.write_sequence(tmp_path / "00", {n: pair(n) for n in range(4, 20) if n != 6})
 
 
+@pytest.fixture
+def start(start, ros, monkeypatch):
+    """With quick acknowledgements in every process."""
+    monkeypatch.setenv(*ros)
+    return start
+
+
 @contextmanager
 def front_end(rig, **parameters):
     command = node_command(*rig.ros_arguments[1:], name="rotavg_frontend", **parameters)
