@@ -23,7 +23,7 @@ STILL = (0, 0, 0, 1)
 def as_drive(edges):
     backend = Backend()
     backend.add_edges(edges)
-    count, table = backend._sizes()
+    count, table, _ = backend._engine.sizes()
     sender = Sender.of(table)
     return Drive.of(
         count, table, sender, tree_costs(count, table, sender, np.random.default_rng(0))

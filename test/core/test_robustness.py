@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
-from rotavg_ros import Edge, Trajectory
+import laps
+from rotavg_ros import Backend, Edge, Trajectory
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 
 from .drives import changed, drive, errors, solved, true_edge, turned, views
 
@@ -145,3 +148,21 @@ def test_the_papers_method_leaves_hanging_trees_as_measured():
     a, b = backend.pose("a"), backend.pose("b")
     assert np.allclose(a.quat_xyzw, b.quat_xyzw)
     assert np.linalg.norm(np.subtract(a.position, b.position)) == pytest.approx(5)
+
+
+def test_a_few_far_loops_do_not_sink_their_revisit():
+    """Each is honestly doubtful along one direction, but so far off there that the line bends."""
+    rng, fine = np.random.default_rng(0), 1e-4
+
+    def measured(i, j, doubt=0.0):
+        slide = np.array([100.0, 0, 0, 0, 0, 1]) * doubt
+        error = rng.normal(0, fine, 6) + 3 * slide
+        pose = laps.truth(i).inverse() @ laps.truth(j) @ Poses(so3.exp(error[3:]), error[:3])
+        return Edge(i, j, *pose, covariance=fine**2 * np.eye(6) + np.outer(slide, slide))
+
+    doubts = [0.09, 0.06, 0.03, 0.009, 0.003] + [0.0] * 15
+    loops = [measured(k, k + 100, doubt) for k, doubt in enumerate(doubts)]
+    backend = Backend()
+    backend.add_edges([*(measured(k, k + 1) for k in range(120)), *loops])
+    backend.optimize()
+    assert backend.verdicts().accepted[-15:].all()

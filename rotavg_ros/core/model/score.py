@@ -122,19 +122,19 @@ class Crowd(NamedTuple):
 def learn_crowd(densities: Densities, support: np.ndarray) -> tuple[Crowd, np.ndarray]:
     """The crowd, by expectation maximisation, and each revisit's log odds given the others."""
     crowd = Crowd()
-    before = crowd.before(support)
+    before, shares = crowd.before(support), crowd.ways
     for _ in range(5):
-        (true, tails), (false, ways) = map(_mixed, densities, crowd[2:])
+        (true, tails), (false, ways) = map(_mixed, densities, (crowd.tails, shares))
         chance = expit(odds := true - false + before)
-        tails, ways = (
-            chance @ tails + _WAYS_COUNT * _TAILS,
-            (1 - chance) @ ways + _WAYS_COUNT * _WAYS,
-        )
+        tails = chance @ tails + _WAYS_COUNT * _TAILS
         tails[1] = min(tails[1], tails[0] / 3)  # A heavier tail is a wrong level, or false loops.
+        missed, own = (1 - chance) @ ways + _WAYS_COUNT * _WAYS, (1 - chance) * support
         counts = priors.TRUE_COUNT + chance.sum(), by_octave(support, 1 - chance)
-        crowd = Crowd(*counts, tails / tails.sum(), ways / ways.sum())
-        others = against(crowd.false, support) - (1 - chance) * support
-        before = np.log(support * (crowd.true - chance) / others)
+        crowd = Crowd(*counts, tails / tails.sum(), missed / missed.sum())
+        before = np.log(support * (crowd.true - chance) / (against(crowd.false, support) - own))
+        # By support, as those odds are: or long runs that miss widely would count as near misses.
+        shares = np.maximum(own @ ways - own[:, None] * ways, 0) + _WAYS_COUNT * _WAYS
+        shares /= shares.sum(axis=1, keepdims=True)
     return crowd, odds
 
 
