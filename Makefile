@@ -3,12 +3,13 @@ PYTHON ?= python3
 PYTHON_JAZZY ?= PYENV_VERSION=3.12 python3.12
 PYTHON_HUMBLE ?= PYENV_VERSION=3.10 python3.10
 OUT ?= out
+WORKERS ?= -n auto --maxprocesses 4 --dist loadfile
 
 # These environments bring their own ROS 2, which must not mix with a sourced one.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH LD_LIBRARY_PATH
 unexport ROS_DISTRO RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test lint test-jazzy test-humble bench
+.PHONY: demo quick test lint test-jazzy test-humble bench
 
 # Replay images, a bag or a graph over ROS 2 and score the result. Without INPUT, edges are simulated
 # along TRUTH, or through the built-in town. ARGS go to `rotavg replay`.
@@ -32,14 +33,19 @@ else
 	@echo "Give TRUTH as well to get the errors and a plot."
 endif
 
+# For daily work: no ROS, no images, no public data and no simulated robots.
+quick: .venv/.kilted
+	ROTAVG_DATA=none .venv/bin/pytest $(WORKERS) test/cli test/core test/formats test/intake \
+	    --ignore test/core/test_situations.py $(ARGS)
+
 test: .venv/.kilted
-	.venv/bin/pytest $(ARGS)
+	.venv/bin/pytest $(WORKERS) $(ARGS)
 
 test-jazzy: .venv-jazzy/.jazzy
-	.venv-jazzy/bin/pytest $(ARGS)
+	.venv-jazzy/bin/pytest $(WORKERS) $(ARGS)
 
 test-humble: .venv-humble/.humble
-	.venv-humble/bin/pytest --ignore test/ros $(ARGS)
+	.venv-humble/bin/pytest $(WORKERS) --ignore test/ros $(ARGS)
 
 lint: .venv/.kilted
 	.venv/bin/ruff check .

@@ -52,7 +52,7 @@ setup(
         # No pin: the newest need NumPy 2, and pip picks an older one where NumPy 1 is required.
         "vision": ["opencv-python-headless>=4.5.4.60"],
         "bench": ["gtsam==4.3.0", "pycolmap==4.2.1"],
-        "test": ["hypothesis", "pyproj", "pytest"],
+        "test": ["hypothesis", "pyproj", "pytest", "pytest-xdist"],
     },
     entry_points={
         "console_scripts": [

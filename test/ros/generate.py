@@ -1,5 +1,6 @@
 """Generate other stacks' message packages from the definitions in messages/, with rosidl."""
 
+import fcntl
 import hashlib
 import os
 import re
@@ -26,13 +27,15 @@ def generated(cache):
     for file in sorted(DEFINITIONS.rglob("*.*")):
         digest.update(file.read_bytes())
     work = cache / digest.hexdigest()[:12]
-    if not (work / "done").exists():
-        shutil.rmtree(work, ignore_errors=True)
-        ros = os.environ.get("AMENT_PREFIX_PATH") or mended_wheels(work / "ros")
-        packages = [path for path in DEFINITIONS.iterdir() if path.is_dir()]
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda package: build(package, work, str(ros)), packages))
-        (work / "done").touch()
+    with open(cache / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # Another worker may be building them.
+        if not (work / "done").exists():
+            shutil.rmtree(work, ignore_errors=True)
+            ros = os.environ.get("AMENT_PREFIX_PATH") or mended_wheels(work / "ros")
+            packages = [path for path in DEFINITIONS.iterdir() if path.is_dir()]
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(lambda package: build(package, work, str(ros)), packages))
+            (work / "done").touch()
     return work / "install"
 
 

@@ -78,11 +78,16 @@ def test_measured_kitti_graphs(data_dir, tmp_path, name, by_bag, poses, degrees,
 def test_the_player_keeps_the_rate_ticks_the_clock_and_writes_in_the_inputs_axes(start, graph):
     rig = start("--params-file", ROOT / "config/kitti.yaml")
     ticks, output = [], graph.with_name("out.g2o")
-    rig.node.create_subscription(
+    clocks = rig.node.create_subscription(
         Clock, "clock", lambda tick: ticks.append((time.monotonic(), nanoseconds(tick.clock))), 1000
     )
     arguments = [graph, "--rate", "30", "-o", output, *rig.ros_arguments]
+    rig.process.send_signal(signal.SIGSTOP)  # The player waits for the node, but not for us.
     with subprocess.Popen([*installed("rotavg_player"), *arguments]) as player:
+        try:
+            rig.wait(clocks.get_publisher_count)
+        finally:
+            rig.process.send_signal(signal.SIGCONT)
         rig.wait(lambda: player.poll() is not None)
     assert player.returncode == 0
     wall, clock = np.array(ticks).T
