@@ -17,10 +17,10 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
-from rotavg_ros.cli.settings import as_flag
-from rotavg_ros.cli.tracking import IMAGE_SETTINGS
 from rotavg_ros.formats.images.sources import plays_as_images
 from rotavg_ros.ros.wire.launching import fail_if_died
+from rotavg_ros.terminal.flags import as_flag
+from rotavg_ros.terminal.tracking import IMAGE_SETTINGS
 
 SHARE = Path(get_package_share_directory("rotavg_ros"))
 IMAGE_FIELDS = [field for kind in IMAGE_SETTINGS.values() for field in fields(kind)]

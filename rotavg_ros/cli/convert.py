@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rotavg_ros.cli import files, progress
+from rotavg_ros.cli import files
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.evaluation.runs import dead_reckoning, in_arrival_order, run_batch
@@ -15,6 +15,7 @@ from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import timed, with_stamps
 from rotavg_ros.formats.outputs import check_output_path, is_graphml, is_map, write_graphml
 from rotavg_ros.formats.stamps import read_times
+from rotavg_ros.terminal import progress
 
 
 def add_parser(subparsers: Any) -> None:

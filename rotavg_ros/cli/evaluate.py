@@ -22,6 +22,7 @@ from rotavg_ros.formats.graphs import read_file
 from rotavg_ros.formats.odometry import FRAME_PERIOD_NS, timed
 from rotavg_ros.formats.stamps import read_times
 from rotavg_ros.formats.trajectories import poses_of
+from rotavg_ros.terminal.inputs import add_quaternion_order
 
 _PICTURES = (".png", ".pdf", ".svg")
 _TRUTH_ORDER, _ODOMETRY_ORDER = "--truth-quaternion-order", "--odometry-quaternion-order"
@@ -52,9 +53,9 @@ def add_parser(subparsers: Any) -> None:
         "--plot", type=Path, metavar="P.png", help="draw truth, odometry and correction"
     )
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
-    files.add_quaternion_order(parser, "ESTIMATE")
-    files.add_quaternion_order(parser, "TRUTH", _TRUTH_ORDER)
-    files.add_quaternion_order(parser, "--odometry", _ODOMETRY_ORDER)
+    add_quaternion_order(parser, "ESTIMATE")
+    add_quaternion_order(parser, "TRUTH", _TRUTH_ORDER)
+    add_quaternion_order(parser, "--odometry", _ODOMETRY_ORDER)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -6,8 +6,6 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from rotavg_ros.cli.progress import working
-from rotavg_ros.cli.settings import add_flags, settings_from
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.atomic import check_writable, write_lines
@@ -18,12 +16,10 @@ from rotavg_ros.formats.g2o import g2o_lines
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.outputs import write_result
-from rotavg_ros.formats.tables import ORDER_FLAG, QUATERNION_ORDERS
 from rotavg_ros.intake.settings import Keyframing, Mounting
-
-REPLAY_INPUT_HELP = (
-    "a KITTI odometry folder, a rosbag2, or any graph file that `rotavg solve` reads"
-)
+from rotavg_ros.terminal.flags import add_flags, settings_from
+from rotavg_ros.terminal.inputs import add_quaternion_order
+from rotavg_ros.terminal.progress import working
 
 _log = logging.getLogger(__name__)
 
@@ -45,14 +41,6 @@ def add_input(parser: argparse.ArgumentParser) -> None:
         help="which graph of a state file; each reset starts one, from 1 (default: the last)",
     )
     add_quaternion_order(parser, "IN")
-
-
-def add_quaternion_order(parser: argparse.ArgumentParser, of: str, flag: str = ORDER_FLAG) -> None:
-    parser.add_argument(
-        flag,
-        choices=QUATERNION_ORDERS,
-        help=f"of {of}, if it is a table of poses (default: by its header or its layout)",
-    )
 
 
 def add_bag_flags(parser: argparse.ArgumentParser) -> None:

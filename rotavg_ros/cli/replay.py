@@ -15,14 +15,15 @@ from pathlib import Path
 from typing import Any
 
 from rotavg_ros.cli import files
-from rotavg_ros.cli.settings import add_config_flags, as_flag, config_from, settings_from
-from rotavg_ros.cli.tracking import IMAGE_SETTINGS, add_image_flags
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.images.sources import plays_as_images
 from rotavg_ros.formats.outputs import check_output_path
 from rotavg_ros.intake.settings import Keyframing, Mounting
 from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
+from rotavg_ros.terminal.flags import add_config_flags, as_flag, config_from, settings_from
+from rotavg_ros.terminal.inputs import REPLAY_INPUT_HELP, add_quaternion_order
+from rotavg_ros.terminal.tracking import IMAGE_SETTINGS, add_image_flags
 
 _PR_SET_PDEATHSIG = 1
 
@@ -37,7 +38,7 @@ def add_parser(subparsers: Any) -> None:
         epilog="example: rotavg replay sequences/00 -o corrected.g2o --rate 0",
     )
     add = parser.add_argument
-    add("input", type=Path, metavar="IN", help=files.REPLAY_INPUT_HELP)
+    add("input", type=Path, metavar="IN", help=REPLAY_INPUT_HELP)
     add(
         "-o", "--output", type=Path, required=True, metavar="OUT", help=".g2o, .tum or .txt (KITTI)"
     )
@@ -49,7 +50,7 @@ def add_parser(subparsers: Any) -> None:
         help="times the recorded rate; 0 is as fast as possible (default: 1)",
     )
     add("--topic", help=TOPIC_HELP)
-    files.add_quaternion_order(parser, "IN")
+    add_quaternion_order(parser, "IN")
     files.add_bag_flags(parser)
     add_image_flags(parser)
     add_config_flags(parser)

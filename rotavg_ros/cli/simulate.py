@@ -5,8 +5,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from rotavg_ros.cli import files, progress
-from rotavg_ros.cli.settings import add_flags, settings_from
+from rotavg_ros.cli import files
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.evaluation.simulation import FrontEnd, simulate
@@ -15,6 +14,9 @@ from rotavg_ros.formats.bags import check_bag_path
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.outputs import check_output_path
 from rotavg_ros.formats.trajectories import read_trajectory
+from rotavg_ros.terminal import progress
+from rotavg_ros.terminal.flags import add_flags, settings_from
+from rotavg_ros.terminal.inputs import add_quaternion_order
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +56,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="FILE",
         help="write the truth: .txt (KITTI), .tum, .g2o",
     )
-    files.add_quaternion_order(parser, "TRUTH")
+    add_quaternion_order(parser, "TRUTH")
     add_flags(parser, "front-end", FrontEnd())
 
 

@@ -7,9 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rotavg_ros.cli import files, progress
+from rotavg_ros.cli import files
 from rotavg_ros.cli.edits import add_edit_flags, edited
-from rotavg_ros.cli.settings import add_config_flags, config_from
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Key
@@ -19,6 +18,8 @@ from rotavg_ros.evaluation.runs import run_batch, run_online
 from rotavg_ros.formats.atomic import write_lines
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.outputs import check_on_earth, check_output_path, is_map
+from rotavg_ros.terminal import progress
+from rotavg_ros.terminal.flags import add_config_flags, config_from
 
 _log = logging.getLogger(__name__)
 

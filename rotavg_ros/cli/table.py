@@ -5,8 +5,6 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from rotavg_ros.cli import progress
-from rotavg_ros.cli.settings import add_config_flags, config_from
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.evaluation.metrics import evaluate
@@ -14,6 +12,8 @@ from rotavg_ros.evaluation.runs import run_batch
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.photos import find_reference
 from rotavg_ros.formats.trajectories import read_trajectory
+from rotavg_ros.terminal import progress
+from rotavg_ros.terminal.flags import add_config_flags, config_from
 
 _COLUMNS = "cameras", "edges", "scored", "mean deg", "median deg", "seconds", "iterations"
 

@@ -5,15 +5,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from rotavg_ros.cli import files, progress
-from rotavg_ros.cli.settings import settings_from
-from rotavg_ros.cli.tracking import Outcome, add_image_flags
+from rotavg_ros.cli import files
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.evaluation.runs import dead_reckoning
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.sources import open_images
 from rotavg_ros.formats.images.topics import Topics
+from rotavg_ros.terminal import progress
+from rotavg_ros.terminal.flags import settings_from
+from rotavg_ros.terminal.tracking import Outcome, add_image_flags
 from rotavg_ros.vision.settings import Tracking
 
 

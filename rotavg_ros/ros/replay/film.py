@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rotavg_ros.cli import progress
-from rotavg_ros.cli.tracking import Outcome
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key, rekeyed
 from rotavg_ros.evaluation.runs import dead_reckoning
@@ -13,6 +11,8 @@ from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.images.frames import Footage
 from rotavg_ros.ros.replay.frontend import FrontendLink
 from rotavg_ros.ros.replay.pace import Pace
+from rotavg_ros.terminal import progress
+from rotavg_ros.terminal.tracking import Outcome
 
 
 def play_images(footage: Footage, front_end: FrontendLink, pace: Pace) -> GraphFile:

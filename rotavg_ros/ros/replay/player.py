@@ -11,9 +11,6 @@ from pathlib import Path
 
 from rclpy.node import Node
 
-from rotavg_ros.cli.files import REPLAY_INPUT_HELP, add_quaternion_order
-from rotavg_ros.cli.settings import settings_from
-from rotavg_ros.cli.tracking import add_image_flags
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.contents import GraphFile
@@ -30,6 +27,9 @@ from rotavg_ros.ros.replay.peer import Peer
 from rotavg_ros.ros.replay.recording import Recording
 from rotavg_ros.ros.replay.result import write_path
 from rotavg_ros.ros.wire import process
+from rotavg_ros.terminal.flags import settings_from
+from rotavg_ros.terminal.inputs import REPLAY_INPUT_HELP, add_quaternion_order
+from rotavg_ros.terminal.tracking import add_image_flags
 from rotavg_ros.vision.settings import Tracking
 
 _TRACKING = [field.name for field in fields(Tracking)]

@@ -6,11 +6,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-from rotavg_ros.cli.settings import add_flags
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.topics import Topics
+from rotavg_ros.terminal.flags import add_flags
 from rotavg_ros.vision.settings import Tracking
 
 IMAGE_SETTINGS = {"tracking": Tracking, "cameras": Calibration, "for a bag of images": Topics}

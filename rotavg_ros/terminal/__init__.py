@@ -1,0 +1,1 @@
+"""Flags, progress and summaries that the commands and the player share."""
