@@ -5,15 +5,15 @@ import numpy as np
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.short import ShortCycles
-from rotavg_ros.core.measurements.table import LOOP, NEAR, ODOMETRY
+from rotavg_ros.core.measurements.table import KINDS, LOOP, NEAR, ODOMETRY
 from rotavg_ros.core.model import calibration, priors
 from rotavg_ros.core.model.holding import Holding
 from rotavg_ros.core.model.noise import Evidence, Learn, NoisePrior, by_part
-from rotavg_ros.core.model.shapes import Shapes
+from rotavg_ros.core.model.shapes import FIXED, Shapes
 from rotavg_ros.core.refinement.gauss_newton import Estimate, refine
 from rotavg_ros.core.refinement.joint import JointProblem
 
-_FINAL_TURN = 1e-3  # rad
+_FINAL_TURN = 5e-3  # rad
 
 
 def finish(
@@ -29,7 +29,9 @@ def finish(
     # No noise can fold a map that priors hold, so its roughness is no bound.
     free = NoisePrior.of(drive.shapes.stated, np.full(2, np.inf), drive.shapes.sender.step)
     prior, first = (free, free) if holding else (drive.prior, short.prior)
-    long = refine(spaced, start, first.best, config.seed, calibrate=config.calibrate).estimate
+    refined = refine(spaced, start, first.best, config.seed, calibrate=config.calibrate)
+    long = refined.estimate._replace(sigmas=refined.learned)
+    del refined  # and its factor
     # One revisit cannot tell the calibration's terms apart, so they do not reach beyond it.
     several = (
         config.calibrate
@@ -52,7 +54,8 @@ def finish(
             learn, steps[:, 0] * [1, lengths], near_cover(shapes, len(drive.steps))
         )
     problem = JointProblem(drive.forest, shapes, bool(terms.any() or holding), holding)
-    start = start._replace(spreads=spreads, terms=long.terms)
+    sigmas = np.where(np.arange(FIXED + 1) % len(KINDS) == NEAR, start.sigmas, long.sigmas)
+    start = Estimate(start.poses, sigmas, spreads, long.terms)
     estimate, weights, *_ = refine(problem, start, learn, config.seed, tolerance=_FINAL_TURN)
     return estimate._replace(spreads=long.spreads, terms=estimate.terms * terms.any()), weights
 

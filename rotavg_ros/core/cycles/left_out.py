@@ -16,7 +16,7 @@ def left_out(
     drive: Drive, revisits: Revisits, accepted: np.ndarray, refined: Refined, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cycles' errors, whitened samples of those, and their covariances."""
-    (poses, sigmas, spreads, *_), _, system, left = refined
+    (poses, sigmas, spreads, *_), _, system, left, _ = refined
     leaders, twists = drive.shapes[revisits.leader], drive.shapes.sender.twists
     i, j, count = leaders.edges.i, leaders.edges.j, _SAMPLES * twists.size
     (error, axes), root = leaders.linearize(poses), leaders.roots(sigmas)

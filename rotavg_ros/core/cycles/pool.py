@@ -11,6 +11,7 @@ from rotavg_ros.core.model import priors, score
 
 _POOL = 32  # revisits; the work grows with the cube of this, and the rest are judged afterwards
 _HOPELESS_NATS = -15.0
+_SLIGHT = 0.05  # of the accepted revisits' support
 
 Start = tuple[np.ndarray, np.ndarray]  # noise levels, and a hypothesis of calibration
 
@@ -27,7 +28,10 @@ class Pool:
         # One account of the false loops serves all hypotheses, or wide noise would claim the near
         # misses and leave none to be compared with. It is made at the short cycles' levels.
         self.crowd, odds = score.learn_crowd(densities, support)
-        hopeful = (densities._replace(true=alone.densities(*start, gate).true) for start in starts)
+        widened = (
+            score.if_true(alone.error, alone.covariance(*s), alone.shapes, gate) for s in starts
+        )
+        hopeful = (densities._replace(true=true) for true in widened)
         crowds, hopes = zip(*(score.learn_crowd(hope, support) for hope in hopeful), strict=True)
         best = np.where(alone.shapes.say >= 1, np.max(hopes, axis=0), -np.inf)
         pool = _distinct(drive.shapes.edges, revisits, loops, best)
@@ -47,6 +51,11 @@ class Pool:
             priors.TRUE_COUNT + chance.sum(),
             score.by_octave(support, 1 - chance),
         )
+
+    def leaves_out(self, accepted: np.ndarray, start: int) -> bool:
+        """Whether revisits that are hopeful from that start have support to speak of."""
+        hopeful = ~accepted & (self.hopes[start] > -priors.CAUTION_NATS)
+        return bool(self._support[hopeful].sum() > _SLIGHT * self._support[accepted].sum())
 
     def recount(self, accepted: np.ndarray, start: int) -> float:
         """What a score gains when the Beta prior itself replaces the odds `before`."""

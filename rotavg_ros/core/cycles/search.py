@@ -71,9 +71,12 @@ class Search:
         )
         if len(pool.groups):
             best = max(best, self._climb(0), key=_SCORE)
-            # Where all are true at the lowest cost in noise, no other start has anything to add.
-            if not best.accepted.all() or (best.estimate.sigmas > 1.5 * sigmas).any():
-                best = max(best, *map(self._climb, range(1, len(self._starts))), key=_SCORE)
+            # Another start can take in more, or explain the same with less noise.
+            first, raised = best, (best.estimate.sigmas > 1.5 * sigmas).any()
+            for start, (levels, _) in enumerate(self._starts[1:], 1):
+                quieter = (levels <= self._starts[0][0]).all()
+                if (raised and quieter) or pool.leaves_out(first.accepted, start):
+                    best = max(best, self._climb(start), key=_SCORE)
             losers = ~best.accepted & (pool.hopes.max(axis=0) > -priors.CAUTION_NATS)
             for loser in np.flatnonzero(losers)[:_RETRIES]:
                 best = max(

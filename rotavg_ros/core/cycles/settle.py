@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median
 
+from rotavg_ros.core.algebra.twists import diagonals
 from rotavg_ros.core.averaging.anchored import average_anchored
 from rotavg_ros.core.averaging.placing import average_and_place
 from rotavg_ros.core.config import Config
@@ -90,9 +91,11 @@ def settle(
             break
         bent = (error[chosen] ** 2 @ drive.shapes.sender.twists.parts[:, 0]).max() > _BENT**2
         accepted, flips = accepted ^ chosen, flips + chosen
-        # A near edge bears only on its neighbours, and none of those is waiting.
-        near = drive.shapes.kinds[revisits.leader] != LOOP
-        if not bent and (chosen == (near & (gains > _MARGIN_NATS))).all():
+        # An edge that others pin down bears only on its neighbours, and none of those is waiting.
+        leaders = drive.shapes[revisits.leader[chosen]]
+        doubt = diagonals(covariance[chosen]) / (leaders.roots(estimate.sigmas) ** 2).sum(axis=2)
+        local = (leaders.kinds != LOOP) | (doubt.max(axis=1) < priors.LARGE_SIGMAS**2)
+        if not bent and local.all() and (chosen == (gains > _MARGIN_NATS)).all():
             break
     if config.refine:
         estimate, weights = finish(drive, short, used(), estimate, config, holding)

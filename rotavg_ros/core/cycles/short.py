@@ -150,7 +150,8 @@ def _learn(drive: Drive, near: Cycles, pairs: Cycles, share: float) -> ShortCycl
     sorts, shares = (near, pairs), (1.0, share)
     starts = [drive.prior.peak(), *(np.append(np.full(FIXED, start), 1) for start in _STARTS)]
 
-    def fitted(learned: np.ndarray) -> tuple[float, np.ndarray, Evidence, score.Crowd]:
+    fits: list[tuple[float, np.ndarray, Evidence, score.Crowd]] = []
+    for learned in starts if any(map(len, sorts)) else starts[:1]:
         for _ in range(8):
             sigmas, evidence, crowd = learned, NO_EVIDENCE, score.Crowd()
             total = drive.prior.log_density(sigmas)
@@ -163,9 +164,10 @@ def _learn(drive: Drive, near: Cycles, pairs: Cycles, share: float) -> ShortCycl
             learned = drive.prior.best(sigmas, evidence)
             if np.allclose(learned, sigmas, rtol=0.15):
                 break
-        return total, sigmas, evidence, crowd
-
-    fits = map(fitted, starts if any(map(len, sorts)) else starts[:1])
+            if any(np.allclose(learned, fit[1], rtol=0.5) for fit in fits):
+                total = -np.inf  # It is on its way to the same levels.
+                break
+        fits.append((total, sigmas, evidence, crowd))
     _, sigmas, evidence, crowd = max(fits, key=lambda fit: fit[0])
     return ShortCycles(sigmas, drive.prior.given_short_cycles(sigmas, evidence), crowd)
 

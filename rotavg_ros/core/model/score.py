@@ -16,6 +16,7 @@ from rotavg_ros.core.model.shapes import FIXED, Shapes
 _LADDER = np.linspace(0, 1, priors.FALSE_SHARES.shape[1])[:, None]
 # By whether the miss has the shape of the edge's covariance, by rotation, and by translation.
 _WAYS = np.tile(np.outer(*priors.FALSE_SHARES).ravel(), 2) / 2
+_ANY_WAY = np.ones(len(_WAYS))
 _TAILS = np.array([1 - priors.TAIL_SHARE, priors.TAIL_SHARE])
 _WAYS_COUNT = 10.0  # revisits that the prior on the ways counts as
 _OCTAVES = 16
@@ -38,13 +39,17 @@ def densities(
     sigmas: np.ndarray,
     gate: float = GATE,
 ) -> Densities:
+    facts = error, covariance, shapes
+    return Densities(if_true(*facts, gate), _if_false(*facts, sigmas))
+
+
+def if_true(error: np.ndarray, covariance: np.ndarray, shapes: Shapes, gate: float) -> np.ndarray:
     """The `gate` setting scales how far a true cycle may be off beyond the expected."""
     squared = np.abs((error * np.linalg.solve(covariance, error[..., None])[..., 0]).sum(axis=1))
     axes = (shapes.level < FIXED).sum(axis=1)
     squared += np.maximum(squared - axes, 0) * ((GATE / gate) ** 2 - 1)
     squared, volume = squared[:, None] / _TAIL_SIGMAS**2, axes[:, None] * np.log(_TAIL_SIGMAS)
-    true = -(squared + np.linalg.slogdet(covariance)[1][:, None]) / 2 - volume
-    return Densities(true, _if_false(error, covariance, shapes, sigmas))
+    return -(squared + np.linalg.slogdet(covariance)[1][:, None]) / 2 - volume
 
 
 def _if_false(
@@ -97,10 +102,10 @@ class Crowd(NamedTuple):
     ways: np.ndarray = _WAYS
 
     def if_true(self, densities: Densities) -> np.ndarray:
-        return _mixed(densities.true, self.tails)[0]
+        return _mixed(densities.true, self.tails)
 
     def if_false(self, densities: Densities) -> np.ndarray:
-        return _mixed(densities.false, self.ways)[0]
+        return _mixed(densities.false, self.ways)
 
     def evidence(self, densities: Densities) -> np.ndarray:
         """Log Bayes factors."""
@@ -121,26 +126,31 @@ class Crowd(NamedTuple):
 
 def learn_crowd(densities: Densities, support: np.ndarray) -> tuple[Crowd, np.ndarray]:
     """The crowd, by expectation maximisation, and each revisit's log odds given the others."""
-    crowd = Crowd()
+    crowd, ((high, tails), (top, ways)) = Crowd(), map(_scaled, densities)
     before, shares = crowd.before(support), crowd.ways
     for _ in range(5):
-        (true, tails), (false, ways) = map(_mixed, densities, (crowd.tails, shares))
-        chance = expit(odds := true - false + before)
-        tails = chance @ tails + _WAYS_COUNT * _TAILS
-        tails[1] = min(tails[1], tails[0] / 3)  # A heavier tail is a wrong level, or false loops.
-        missed, own = (1 - chance) @ ways + _WAYS_COUNT * _WAYS, (1 - chance) * support
+        parts, true = ways * shares, tails @ crowd.tails
+        false = parts @ _ANY_WAY
+        chance = expit(odds := high - top + np.log(true / false) + before)
+        tail = (chance / true) @ tails * crowd.tails + _WAYS_COUNT * _TAILS
+        tail[1] = min(tail[1], tail[0] / 3)  # A heavier tail is a wrong level, or false loops.
+        missed, own = ((1 - chance) / false) @ parts + _WAYS_COUNT * _WAYS, (1 - chance) * support
         counts = priors.TRUE_COUNT + chance.sum(), by_octave(support, 1 - chance)
-        crowd = Crowd(*counts, tails / tails.sum(), missed / missed.sum())
+        crowd = Crowd(*counts, tail / tail.sum(), missed / missed.sum())
         before = np.log(support * (crowd.true - chance) / (against(crowd.false, support) - own))
         # By support, as those odds are: or long runs that miss widely would count as near misses.
-        shares = np.maximum(own @ ways - own[:, None] * ways, 0) + _WAYS_COUNT * _WAYS
-        shares /= shares.sum(axis=1, keepdims=True)
+        parts *= (own / false)[:, None]
+        shares = parts.sum(axis=0) * (1 + 1e-12) + _WAYS_COUNT * _WAYS - parts
+        shares /= (own.sum() + _WAYS_COUNT - own)[:, None]
     return crowd, odds
 
 
-def _mixed(densities: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mixture's density, and each column's part in it."""
-    top = densities.max(axis=1, keepdims=True)
-    parts = np.exp(densities - top) * shares
-    total = parts.sum(axis=1, keepdims=True)
-    return (top + np.log(total))[:, 0], parts / total
+def _scaled(densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's highest, and the row in proportion to that."""
+    top = densities.max(axis=1)
+    return top, np.exp(np.maximum(densities - top[:, None], -100))  # Underflow is slow.
+
+
+def _mixed(densities: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    top, parts = _scaled(densities)
+    return top + np.log(parts @ shares)

@@ -32,6 +32,7 @@ class Refined(NamedTuple):
     weights: np.ndarray
     system: System
     left: np.ndarray  # the system's whitened residuals after its step
+    learned: np.ndarray  # the levels that those show; the estimate has the system's own
 
 
 class _Stride:
@@ -61,7 +62,7 @@ def refine(
     learn: Learn,
     seed: int,
     *,
-    tolerance: float = 0.02,
+    tolerance: float = 0.05,
     robust: bool = True,
     calibrate: bool = False,
     width: float = TIGHT,
@@ -75,6 +76,7 @@ def refine(
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
     loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
     holding, slack, stride = problem.holding, np.ones(1), _Stride(shapes.sender.twists)
+    learned = sigmas
     probed = None  # the levels at which the `expected` residuals were simulated
     for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
@@ -99,7 +101,7 @@ def refine(
         if turn > _LINEAR_TURN:
             loose = loose[stride.swinging :]  # It is the wild priors that swing it.
             continue
-        before, update, found = sigmas, weights, left**2 / weights[:, None]
+        update, found = weights, left**2 / weights[:, None]
         if robust:
             update = 1 / (1 + found.sum(axis=1) / (loose[0] if loose else TIGHT) ** 2)
             # A step that kept no weight would take a whole cycle's error, as a kink.
@@ -108,11 +110,12 @@ def refine(
         if loose:
             weights, loose = update, loose[1:]
             continue
-        sigmas = learn(sigmas, Evidence.summed(shapes.level, say * found, say * expected))
-        if turn < tolerance and np.allclose(sigmas, before, rtol=_SAME) and reweighed >= 2 * robust:
-            sigmas = before
+        learned = learn(sigmas, Evidence.summed(shapes.level, say * found, say * expected))
+        if not np.allclose(learned, sigmas, rtol=_SAME):
+            sigmas = learned
+        elif turn < tolerance and reweighed >= robust:
             break
         weights, reweighed = update, reweighed + 1
     if system is None or turn > _LINEAR_TURN:
         raise FloatingPointError("the refinement does not converge")
-    return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left)
+    return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left, learned)
