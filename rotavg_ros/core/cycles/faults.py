@@ -88,9 +88,7 @@ class _Trials:
         kept[np.r_[0, edges.i, edges.j, steps.i[rows], steps.j[rows]]] = True
         self._forest, self._links, number = drive.odometry.contracted(self._sender.twists, kept)
         self._rows, self._own, self._stated = rows, number[rows + 1] - 1, witnesses.stated
-        self._witnesses = replace(
-            witnesses, edges=replace(edges, i=number[edges.i], j=number[edges.j])
-        )
+        self._witnesses = witnesses.renumbered(number)
 
     def cycles(self, steps: Edges) -> Cycles:
         steps, links = steps[self._rows], self._links

@@ -16,11 +16,12 @@ from rotavg_ros.core.algebra.twists import Twists, diagonals, times, transposed
 from rotavg_ros.core.cycles.errors import STEP_LEVELS, Cycles
 from rotavg_ros.core.measurements.table import LOOP
 from rotavg_ros.core.model import calibration
-from rotavg_ros.core.model.shapes import Shapes
+from rotavg_ros.core.model.shapes import FIXED, Shapes
 
 _ROUNDING = 1e-13  # of the sums from the root, relatively
 # A cycle that is off by the angle x misses its linear model by this x^2 of its length.
 _BENDING = 0.1
+_RUNS = 100  # that an outline cuts the odometry into
 _BLOCK = 1024  # steps whose products fit the cache
 
 
@@ -47,16 +48,6 @@ class Links(NamedTuple):
             edges.measured,
             covariances,
             calibration.effects(edges, twists),
-        )
-
-    @staticmethod
-    def joined(parts: list["Links"]) -> "Links":
-        if len(parts) == 1:
-            return parts[0]
-        twists, i, j, measured, *rest = zip(*parts, strict=True)
-        motions = Poses(*(np.concatenate(x, axis=1) for x in zip(*measured, strict=True)))
-        return Links(
-            twists[0], np.concatenate(i), np.concatenate(j), motions, *map(np.concatenate, rest)
         )
 
     def part(self, rows: slice) -> "Links":
@@ -179,6 +170,13 @@ class Paths:
         poses = self.forest.compose(*(motions @ links.twists.exp(change)))
         return poses, float(so3.angle(so3.multiply(poses.R, so3.conjugate(self.poses.R))).max())
 
+    def outline(self, loops: Shapes, bends: np.ndarray) -> tuple[Forest, Links, np.ndarray]:
+        """Contracted to the ends of `loops`, the `bends`, and runs short enough to bend as one."""
+        kept = np.zeros(self.poses.size, bool)
+        kept[:: 1 + len(kept) // _RUNS] = kept[loops.edges.i] = kept[loops.edges.j] = True
+        kept[bends] = True
+        return self.contracted(loops.sender.twists, kept)
+
     def contracted(self, twists: Twists, kept: np.ndarray) -> tuple[Forest, Links, np.ndarray]:
         """The tree over the keyframes that the mask `kept` marks, and those where it branches.
 
@@ -205,3 +203,9 @@ class Paths:
     def _rounding(self, shapes: Shapes) -> np.ndarray:
         parts = shapes.sender.twists.parts
         return _ROUNDING * diagonals(self.covariances[shapes.edges.j]).sum(axis=1) @ parts @ parts.T
+
+
+def joints(steps: Shapes) -> np.ndarray:
+    """The keyframes beside gaps and guesses, where the odometry may bend sharply."""
+    loose = (steps.level == FIXED).any(axis=1)
+    return np.concatenate([steps.edges.i[loose], steps.edges.j[loose]])

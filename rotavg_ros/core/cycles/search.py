@@ -1,6 +1,5 @@
 """Search for the verdicts, noise levels and calibration with the best score, in cycle space."""
 
-from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -11,18 +10,16 @@ from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.contest import Contest, diagonal_blocks, inverse_root, joint_covariance
 from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.errors import STEP_LEVELS, Cycles
-from rotavg_ros.core.cycles.paths import Paths
+from rotavg_ros.core.cycles.paths import Paths, joints
 from rotavg_ros.core.cycles.pool import Pool
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles
 from rotavg_ros.core.measurements.table import ODOMETRY
 from rotavg_ros.core.model import calibration, priors, score
-from rotavg_ros.core.model.shapes import FIXED
 from rotavg_ros.core.refinement.gauss_newton import Estimate
 
 # Times the short cycles' odometry noise, and whether the calibration is open.
 _STARTS = (1.0, False), (1.0, True), (3.0, False), (10.0, False), (1 / 3, False)
 _RETRIES = 2  # with a loser put first, and with a winner left out
-_LINKS = 100  # runs of steps that the odometry is cut into
 _LINEAR, _CONVERGED = 0.1, 0.01  # rad
 _BARRED = -1e9
 _SCORE = attrgetter("score")
@@ -52,15 +49,10 @@ class Search:
             if self._calibrate or not calibrated
         ]
         self._pool = Pool(drive, short, revisits, self._starts, config.gate)
-        # The runs of steps between the pool's ends are short enough to bend as one.
-        edges, loose = self._pool.shapes.edges, steps.edges[(steps.level == FIXED).any(axis=1)]
-        kept = np.arange(odometry.poses.size) % (1 + odometry.poses.size // _LINKS) == 0
-        kept[np.r_[edges.i, edges.j, loose.i, loose.j]] = True
-        forest, self._links, self._number = odometry.contracted(sender.twists, kept)
+        forest, self._links, self._number = odometry.outline(self._pool.shapes, joints(steps))
         anchors = odometry.poses.take(np.unique(self._number, return_index=True)[1])
         self._odometry = Paths.along(forest, self._links, anchors)
-        edges = replace(edges, i=self._number[edges.i], j=self._number[edges.j])
-        self._shapes = replace(self._pool.shapes, edges=edges)
+        self._shapes = self._pool.shapes.renumbered(self._number)
 
     def best(self) -> Hypothesis:
         """From a few noise levels, then with a few verdicts forced. "None is true" competes too."""

@@ -99,6 +99,11 @@ class Shapes:
             self.sender, self.stated, self.edges[rows], *(column[rows] for column in columns)
         )
 
+    def renumbered(self, number: np.ndarray) -> "Shapes":
+        """For numbers that keep the keyframes' order."""
+        edges = self.edges
+        return replace(self, edges=replace(edges, i=number[edges.i], j=number[edges.j]))
+
     @property
     def say(self) -> np.ndarray:
         """Each edge's weight in learning the levels: standing tells nothing about driving."""

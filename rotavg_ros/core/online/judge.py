@@ -14,13 +14,13 @@ from scipy.sparse import csgraph, csr_matrix
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.cycles.contest import Contest, joint_covariance
 from rotavg_ros.core.cycles.errors import STEP_LEVELS
-from rotavg_ros.core.cycles.paths import Paths
 from rotavg_ros.core.cycles.review import Review
 from rotavg_ros.core.cycles.short import agreement, within_a_revisit
 from rotavg_ros.core.measurements.table import LOOP
 from rotavg_ros.core.model import priors, score
 from rotavg_ros.core.model.calibration import with_usual_drift
 from rotavg_ros.core.model.shapes import Shapes
+from rotavg_ros.core.online.road import Road
 
 _RECENT, _PARTNERS = 256, 2  # a new loop is paired with so many of so many loops before it
 _COMPANIONS, _DOUBTFUL = 12, 3  # old loops in a contest: on the cycle, and others that cross it
@@ -40,7 +40,7 @@ class Revisit:
 
 
 class Judge:
-    def __init__(self, review: Review, rows: np.ndarray) -> None:
+    def __init__(self, review: Review, rows: np.ndarray, road: Road) -> None:
         """`rows` has each of the review's edges' place in the order of arrival."""
         drive, short, revisits, settled, _ = review
         _, self._sigmas, spreads, _ = settled.estimate
@@ -61,7 +61,7 @@ class Judge:
         for loop, group in enumerate(groups.tolist()):
             self._join(loop, made[group])
             made[group].waiting *= not made[group].accepted
-        self.contested = False
+        self._road, self.contested = road, False
         self.bends = 0  # large corrections so far
 
     def weigh(
@@ -70,7 +70,6 @@ class Judge:
         loops: Shapes,
         poses: Poses,
         shaped: Callable[[np.ndarray], Shapes],
-        paths: Callable[[], Paths],
         gate: float,
     ) -> list[Revisit]:
         """Take in a few loops, and return the revisits that were weighed."""
@@ -90,7 +89,7 @@ class Judge:
             for loop in new[beside & (misfit < priors.TAIL_SIGMAS * gate**2)].tolist()
         ]
         if any(loop not in self._of for loop in new.tolist()):
-            self._paths = paths()
+            self._poses = poses
             weighed += self._follow(hosts) if hosts else []
             if rest := [loop for loop in new.tolist() if loop not in self._of]:
                 large = set(new[misfit > priors.LARGE_SIGMAS**2].tolist())
@@ -136,7 +135,7 @@ class Judge:
         if (asked := (a < b) & ~self._accepted[a] & within_a_revisit(self._ends, a, b)).any():
             a, b = a[asked], b[asked]
             both = self._shaped(self.rows[np.concatenate([a, b])])
-            pairs = self._paths.pairs(both[: len(a)], both[len(a) :])
+            pairs = self._road.odometry.pairs(both[: len(a)], both[len(a) :])
             odds = agreement(pairs, self._sigmas, self._pairs)
             partner = {b[k]: a[k] for k in np.argsort(odds) if odds[k] > 0}
         for loop in new:
@@ -162,7 +161,7 @@ class Judge:
         """The accepted loops on the shortest way between i and j, and the most doubtful across."""
         usable = self._accepted.copy()
         usable[revisit.loops] = False
-        loops, parent = np.flatnonzero(usable), self._paths.forest.parent
+        loops, parent = np.flatnonzero(usable), self._road.forest.parent
         if not len(loops):
             return []
         count, ends = len(parent), np.sort(self._ends[:, loops], axis=0)
@@ -194,7 +193,8 @@ class Judge:
         facts = [(r.accepted, len(r.loops), r.odds, r.loops[0], r.loops[-1]) for r in revisits]
         accepted, size, earned, *span = map(np.array, zip(*facts, strict=True))
         support = score.support(size, np.abs(self._ends[1, span[1]] - self._ends[1, span[0]]))
-        sigmas, paths, shapes = self._sigmas, self._paths, self._shaped(self.rows[loops])
+        sigmas = self._sigmas
+        paths, shapes = self._road.bent(self._poses, self._shaped(self.rows[loops]))
         cycles, bonus = paths.cycles(shapes, accepted), np.zeros(len(loops))
         steps = paths.shared(cycles, sigmas[None, STEP_LEVELS] ** 2)[0]
 

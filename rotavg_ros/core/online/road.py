@@ -5,24 +5,18 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.cycles.drive import Drive, step_reach
-from rotavg_ros.core.cycles.paths import Links, Paths
+from rotavg_ros.core.cycles.paths import Links, Paths, joints
 from rotavg_ros.core.measurements.table import Edges
 from rotavg_ros.core.model.shapes import Shapes
-
-_STALE_TURN, _STALE_STEPS = 0.05, 10.0  # how far the poses may move from the linearisation
+from rotavg_ros.core.online.live import reckoned
 
 
 class Road:
     def __init__(self, drive: Drive) -> None:
-        self.sender, self._stated, self.forest = (
-            drive.shapes.sender,
-            drive.shapes.stated,
-            drive.forest,
-        )
-        self.travelled = drive.forest.accumulate(drive.steps.reach)
-        self._summed: list[Links] = []
-        self._waiting = [drive.steps.edges]
-        self._paths: Paths | None = None
+        self.sender, self._stated = drive.shapes.sender, drive.shapes.stated
+        self.forest, self.travelled = drive.forest, drive.forest.accumulate(drive.steps.reach)
+        self._odometry, self._joints = drive.odometry, joints(drive.steps)
+        self._waiting: list[Edges] = []
 
     def shaped(self, edges: Edges, steps: int = 0) -> Shapes:
         """Under the model. The first `steps` of the edges are steps."""
@@ -36,42 +30,37 @@ class Road:
         self.travelled = _summed_on(self.travelled, known, steps, step_reach(steps, self.sender))
         self._waiting.append(steps)
 
-    def paths(self, poses: Poses) -> Paths:
-        """Linearised near `poses`. That is put off until a cycle is asked for."""
-        old, waiting = self._paths, self._waiting
-        if waiting:
-            steps, self._waiting = Edges.joined(waiting), []
-            self._summed.append(Links.of(self.shaped(steps, len(steps))))
-        if old is None or _stale(old.poses, poses, self.sender.step):
-            self._paths = old = None  # Free it first.
-            self._summed = [Links.joined(self._summed)]
-            self._paths = Paths.along(self.forest, self._summed[0], poses)
-        elif waiting:
-            known = old.poses.size
-            poses = old.poses.followed_by(Poses(poses.R[:, known:], poses.t[:, known:]))
-            terms = self._summed[-1].terms(poses, old.centre, steps.j)
+    @property
+    def odometry(self) -> Paths:
+        """New steps are summed only when a cycle is asked for."""
+        if self._waiting:
+            old, edges, self._waiting = self._odometry, Edges.joined(self._waiting), []
+            steps, poses = self.shaped(edges, len(edges)), old.poses
+            poses = poses.followed_by(reckoned(poses, edges))
+            terms = Links.of(steps).terms(poses, old.centre, edges.j)
             sums = (
-                _summed_on(x, known, steps, y)
+                _summed_on(x, old.poses.size, edges, y)
                 for x, y in zip((old.covariances, old.means), terms, strict=True)
             )
-            self._paths = Paths(self.forest, poses, old.centre, *sums)
-        assert self._paths is not None
-        return self._paths
+            self._odometry = Paths(self.forest, poses, old.centre, *sums)
+            self._joints = np.concatenate([self._joints, joints(steps)])
+        return self._odometry
+
+    def bent(self, poses: Poses, loops: Shapes) -> tuple[Paths, Shapes]:
+        """Linearised at `poses`, with just the keyframes that `loops` need; and those on it."""
+        forest, links, number = self.odometry.outline(loops, self._joints)
+        kept = np.flatnonzero(np.diff(number, prepend=-1))
+        return Paths.along(forest, links, poses.take(kept)), loops.renumbered(number)
 
 
 def _summed_on(sums: np.ndarray, known: int, steps: Edges, terms: np.ndarray) -> np.ndarray:
     """Sums from the root, with those of new keyframes after the `known` ones; and room for more."""
     if known + len(steps) > len(sums):
-        sums = np.concatenate([sums[:known], np.zeros((known // 2 + len(steps), *sums.shape[1:]))])
+        grown = np.empty((known + known // 2 + len(steps), *sums.shape[1:]))
+        grown[:known], sums = sums[:known], grown
     if (steps.j - steps.i == 1).all():
         sums[known : known + len(steps)] = sums[known - 1] + terms.cumsum(axis=0)
     else:
         for parent, child, term in zip(steps.i, steps.j, terms, strict=True):
             sums[child] = sums[parent] + term
     return sums
-
-
-def _stale(old: Poses, new: Poses, step: float) -> bool:
-    cosine = np.abs(np.einsum("ij,ij->j", old.R, new.R[:, : old.size])).min()
-    moved = np.abs(old.t - new.t[:, : old.size]).max() / step
-    return bool(cosine < np.cos(_STALE_TURN / 2) or moved > _STALE_STEPS)

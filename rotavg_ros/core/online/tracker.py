@@ -7,7 +7,6 @@ from scipy.special import expit
 
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import joining_gaps
-from rotavg_ros.core.cycles.paths import Paths
 from rotavg_ros.core.cycles.review import Review
 from rotavg_ros.core.cycles.short import tells_nothing
 from rotavg_ros.core.cycles.solution import Solution
@@ -40,7 +39,8 @@ class Tracker:
         self.dissent: list[int] = []  # the longest run of edges that agree and are not accepted
         self._likely: dict[Revisit, int] = {}  # pending, each with the keyframe of its last loop
         self._place = np.argsort(order) if (np.diff(order) < 0).any() else None
-        self._road, self._judge = Road(drive), Judge(review, rows[drive.rows])
+        self._road = Road(drive)
+        self._judge = Judge(review, rows[drive.rows], self._road)
         self._revisits = np.sum(settled.accepted & (drive.shapes.kinds[revisits.leader] == LOOP))
         used, metric = drive.shapes[settled.used], bool(drive.shapes.sender.twists.part.any())
         variances = used.variances(self._sigmas) / np.maximum(settled.weights, 0.01)
@@ -83,7 +83,7 @@ class Tracker:
         weights[rows] = 0
         doubtful = (closing.edges.kinds != LOOP) | ~closing.measured.any(axis=1)
         if doubtful.any():
-            cycles = self._paths().cycles(closing)
+            cycles = self._road.odometry.cycles(closing)
             idle, near = tells_nothing(cycles), closing.kinds != LOOP
             odds = self._near.odds(cycles.densities(self._sigmas, gate=config.gate))
             weights[rows[idle]], near = 1, near & ~idle
@@ -142,9 +142,7 @@ class Tracker:
     ) -> list[int]:
         """Set the `chances` of all that were weighed, and return the newly accepted rows."""
         admitted, judge = [], self._judge
-        for revisit in judge.weigh(
-            rows, loops, self._averager.poses, self._shaped, self._paths, gate
-        ):
+        for revisit in judge.weigh(rows, loops, self._averager.poses, self._shaped, gate):
             chances[judge.rows[revisit.loops]] = expit(revisit.odds)
             if not revisit.accepted and revisit.odds > priors.CAUTION_NATS / 2:
                 self._likely = self._likely | {revisit: self._averager.poses.size}
@@ -162,9 +160,6 @@ class Tracker:
         return self._averager.close(
             edges, shapes.variances(self._sigmas), shapes.measured[:, 0], config.cost
         )
-
-    def _paths(self) -> Paths:
-        return self._road.paths(self._averager.poses)
 
     def _shaped(self, rows: np.ndarray) -> Shapes:
         return self._road.shaped(self._renumbered(rows))
