@@ -82,9 +82,10 @@ class Engine:
     @property
     def optimize_due(self) -> bool:
         solved, ground = self._solved, self.shown.ground
+        tracker = solved.tracker
         due = (
-            self._schedule.optimize_due(solved.dissent)
-            or bool(solved.tracker and solved.tracker.outgrown(len(self.graph.keys)))
+            self._schedule.optimize_due(solved.dissent, bool(tracker and tracker.bent))
+            or bool(tracker and tracker.unsure(len(self.graph.keys)))
             or bool(ground and self._schedule.regrounding_due(ground.weights, solved.priors))
         )
         return due and not self.settled
@@ -187,10 +188,8 @@ class Engine:
         )
         count, edges, priors = self.sizes()
         warm = not final and self.graph.last_join <= len(shown.solution.weights)
-        order, live = (
-            self.graph.timeline(count, edges)[0],
-            self.shown.live.first(count) if warm else None,
-        )
+        order, before = self.graph.timeline(count, edges)[0], self.shown.live.first(count)
+        live = before if warm else None
         resting = self.graph.index.get(key, count) if key is not None else count
         world = World(self.priors.arrays(priors), resting if resting < count else order[0], pose)
         known = shown.solution.weights
@@ -199,7 +198,7 @@ class Engine:
         solved = solve(
             edges, order, config, live, final, world if priors else None, overrules, kept
         )
-        self._schedule.reviewed(self._solved.dissent, solved.solution.weights, count)
+        self._schedule.reviewed(self._solved.dissent, before, solved.solution)
         return solved
 
     def _caught_up(self, solved: Solved, sizes: Sizes) -> Solved:

@@ -18,7 +18,7 @@ class GrowingInverse:
         self._solve, self._base = laplacian.factor(weights), laplacian.count
         self._roots = np.flatnonzero(~laplacian.free)
         self._resistance = np.empty(0)
-        self._terms = np.empty((CAPACITY, self._base + self._base // 4 + 64))
+        self._terms = np.empty((CAPACITY, 2 * self._base + 64))
         self.count, self.rank = self._base, 0
 
     def has_room(self, vertices: int, edges: int) -> bool:

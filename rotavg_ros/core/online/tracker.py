@@ -20,9 +20,8 @@ from rotavg_ros.core.online.judge import Judge, Revisit
 from rotavg_ros.core.online.live import reckoned
 from rotavg_ros.core.online.road import Road
 
-_CHUNK = 12  # loops that are weighed together
+_CHUNK = 16  # loops that are weighed together
 _REVISITS_PER_BEND = 16
-_GROWTH = 1.5  # of the keyframes between two solves for bends, which keeps their total linear
 
 
 class Tracker:
@@ -45,7 +44,6 @@ class Tracker:
         used, metric = drive.shapes[settled.used], bool(drive.shapes.sender.twists.part.any())
         variances = used.variances(self._sigmas) / np.maximum(settled.weights, 0.01)
         self._averager = Averager(solution.poses.take(order), used.edges, variances, metric)
-        self._solved = len(order)
         self.holds = Holds(drive.shapes, self._sigmas)
         self._seen = np.zeros(2 * len(KINDS), bool)
         self._seen[_sorts(drive.shapes.edges[drive.rows >= 0])] = True
@@ -55,19 +53,19 @@ class Tracker:
         """Whether a new revisit beats old ones. Taking those out again needs a full solve."""
         return self._judge.contested
 
-    def outgrown(self, count: int) -> bool:
-        """Whether, at `count` keyframes, a full solve would pay.
+    @property
+    def bent(self) -> bool:
+        """Whether loops have bent the map often, which the fast update does only roughly."""
+        return bool(self._judge.bends > self._revisits // _REVISITS_PER_BEND)
 
-        Loops have bent the map often, or a likely revisit has ended without the support it lacked.
-        """
-        ended = count - priors.REVISIT_KEYFRAMES > min(self._likely.values(), default=count)
-        bent = self._judge.bends > self._revisits // _REVISITS_PER_BEND
-        return bool(ended or (bent and count > _GROWTH * self._solved))
+    def unsure(self, count: int) -> bool:
+        """Whether, at `count` keyframes, a likely revisit has ended with too little support."""
+        return count - priors.REVISIT_KEYFRAMES > min(self._likely.values(), default=count)
 
     def can_take(self, edges: Edges) -> bool:
         """Whether the full solve knew edges like the unseen ones, and enough of the graph."""
         new = edges[len(self.now.weights) :]
-        few = np.count_nonzero(new.kinds == LOOP) < max(4 * _CHUNK, len(self.now.weights) / 4)
+        few = np.count_nonzero(new.kinds == LOOP) < max(3 * _CHUNK, len(self.now.weights) / 4)
         return bool(
             few and self._seen[_sorts(new)].all() and self._road.sender.twists.holds(new.measured)
         )
@@ -80,7 +78,7 @@ class Tracker:
             np.concatenate([x, np.ones(len(rows))]) for x in (now.weights, now.chances)
         )
         rows, closing = self._extend(count, rows)
-        weights[rows] = 0
+        weights[rows], admitted, every = 0, list[int](), (rows, closing)
         doubtful = (closing.edges.kinds != LOOP) | ~closing.measured.any(axis=1)
         if doubtful.any():
             cycles = self._road.odometry.cycles(closing)
@@ -90,17 +88,14 @@ class Tracker:
             chances[rows[near]], closes = expit(odds[near]), near & (odds > 0)
             runs = np.split(rows[near], np.flatnonzero(closes[near]))
             self.dissent = max(self.dissent, max(runs, key=len)[1:].tolist(), key=len)
-            if closes.any():
-                weights[rows[closes]] = self._close(closing[closes], config)
+            admitted = rows[closes].tolist()
             rows, closing = rows[~near & ~idle], closing[~near & ~idle]
-        for start in range(0, len(rows), _CHUNK):
-            chunk = slice(None) if len(rows) <= _CHUNK else slice(start, start + _CHUNK)
-            admitted = self._weigh_loops(rows[chunk], closing[chunk], chances, config.gate)
-            if admitted:
-                same = admitted == rows[chunk].tolist()
-                weights[admitted] = self._close(
-                    closing[chunk] if same else self._shaped(np.array(admitted)), config
-                )
+        for start in range(0, max(len(rows), 1), _CHUNK):
+            chunk, bends = slice(start, start + _CHUNK), self._judge.bends
+            if len(rows):
+                admitted += self._weigh_loops(rows[chunk], closing[chunk], chances, config.gate)
+            if admitted and (self._judge.bends > bends or chunk.stop >= len(rows)):
+                weights[admitted], admitted = self._close(np.array(admitted), *every, config), []
         poses, iterations = self._averager.poses, self._averager.iterations
         if self._place is not None:
             poses = poses.take(self._placed(np.arange(count)))
@@ -155,7 +150,11 @@ class Tracker:
                 self.dissent = judge.rows[revisit.loops].tolist()
         return admitted
 
-    def _close(self, shapes: Shapes, config: Config) -> np.ndarray:
+    def _close(
+        self, rows: np.ndarray, new: np.ndarray, known: Shapes, config: Config
+    ) -> np.ndarray:
+        """The `new` rows' shapes are `known`."""
+        shapes = known[np.searchsorted(new, rows)] if rows.min() >= new[0] else self._shaped(rows)
         edges = corrected(shapes.edges, shapes.kinds, self.now.terms)
         return self._averager.close(
             edges, shapes.variances(self._sigmas), shapes.measured[:, 0], config.cost
