@@ -9,7 +9,7 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest, components
 from rotavg_ros.core.algebra.triangles import edge_trust, noise_level, sample_triangles
 from rotavg_ros.core.algebra.twists import SPATIAL
-from rotavg_ros.core.cycles.paths import Links, Paths
+from rotavg_ros.core.cycles.paths import Paths
 from rotavg_ros.core.measurements.table import LOOP, NEAR_GAP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
 from rotavg_ros.core.model.noise import NoisePrior, roughness
@@ -74,7 +74,7 @@ class Drive:
     @cached_property
     def odometry(self) -> Paths:
         poses = self.forest.compose(*self.steps.edges.measured)
-        return Paths.along(self.forest, Links.of(self.steps), poses)
+        return Paths.along(self.forest, self.steps, poses)
 
     @cached_property
     def prior(self) -> NoisePrior:

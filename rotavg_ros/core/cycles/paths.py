@@ -50,17 +50,6 @@ class Links(NamedTuple):
             calibration.effects(edges, twists),
         )
 
-    def part(self, rows: slice) -> "Links":
-        measured = Poses(self.measured.R[:, rows], self.measured.t[:, rows])
-        return Links(
-            self.twists,
-            self.i[rows],
-            self.j[rows],
-            measured,
-            self.covariances[rows],
-            self.effects[rows],
-        )
-
     def linearize(
         self, poses: Poses, centre: np.ndarray, children: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -91,19 +80,18 @@ class Paths:
     means: np.ndarray  # (n, size, 5), from the root: the residual, then the calibration's effects
 
     @staticmethod
-    def along(forest: Forest, links: Links, poses: Poses) -> "Paths":
-        centre = poses.t.mean(axis=1, keepdims=True)
-        size = links.twists.size
-        sums = [
-            np.zeros((poses.size, *shape))
-            for shape in ((3, size, size), (size, 1 + calibration.TERMS))
-        ]
-        for start in range(0, poses.size - 1, _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            terms = links.part(rows).terms(poses, centre, np.arange(1, poses.size)[rows])
-            sums[0][1:][rows], sums[1][1:][rows] = terms
-        sums = [forest.from_root(x, in_place=True) for x in sums]
-        return Paths(forest, poses, centre, *sums)
+    def along(forest: Forest, steps: Links | Shapes, poses: Poses) -> "Paths":
+        centre, children = poses.t.mean(axis=1, keepdims=True), np.arange(1, poses.size)
+        size = (steps if isinstance(steps, Links) else steps.sender).twists.size
+        shapes = (3, size, size), (size, 1 + calibration.TERMS)
+        sums = [np.zeros((poses.size, *shape)) for shape in shapes]
+        if isinstance(steps, Links):
+            sums[0][1:], sums[1][1:] = steps.terms(poses, centre, children)
+        else:
+            for rows in (slice(k, k + _BLOCK) for k in range(0, len(steps), _BLOCK)):
+                terms = Links.of(steps[rows]).terms(poses, centre, children[rows])
+                sums[0][1:][rows], sums[1][1:][rows] = terms
+        return Paths(forest, poses, centre, *(forest.from_root(x, in_place=True) for x in sums))
 
     def cycles(self, shapes: Shapes, closed: np.ndarray | None = None) -> Cycles:
         """The cycle of each edge through the tree. The poses are meant to fit the `closed` ones."""

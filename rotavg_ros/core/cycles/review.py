@@ -10,7 +10,7 @@ from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import Drive, tree_costs
 from rotavg_ros.core.cycles.faults import mended
-from rotavg_ros.core.cycles.search import Search
+from rotavg_ros.core.cycles.search import Hypothesis, Search
 from rotavg_ros.core.cycles.settle import Settled, settle
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles, close_short_cycles, outvoted
 from rotavg_ros.core.cycles.solution import Model, Solution
@@ -70,11 +70,7 @@ def review_drive(
     if (change := outvoted(drive, short, revisits, len(edges))).any():
         drive = Drive.of(count, edges, sender, cost + change)
         short, revisits = close_short_cycles(drive)
-    best = Search(drive, short, revisits, config, bias).best()
-    if repair := mended(drive, short, revisits):
-        other = Search(repair[0], short, revisits, config, bias).best()
-        if other.score + repair[1] > best.score:
-            drive, best = repair[0], other
+    drive, best = _searched(drive, short, revisits, config, bias)
     accepted = best.accepted | (short.near_odds(drive, revisits, config.gate) + bias > 0)
     estimate, holding, found = best.estimate, None, None
     if world:
@@ -92,3 +88,15 @@ def review_drive(
     if found and holding:
         found = found.judged(holding, settled.estimate.poses)
     return Review(drive, short, settled.revisits, settled, found)
+
+
+def _searched(
+    drive: Drive, short: ShortCycles, revisits: Revisits, config: Config, bias: float
+) -> tuple[Drive, Hypothesis]:
+    """With the steps as they were sent, or with some of them mended if that scores better."""
+    best = Search(drive, short, revisits, config, bias).best()
+    if repair := mended(drive, short, revisits):
+        other = Search(repair[0], short, revisits, config, bias).best()
+        if other.score + repair[1] > best.score:
+            return repair[0], other
+    return drive, best

@@ -84,10 +84,12 @@ class Judge:
         hosts = dict(zip(new[beside].tolist(), nearest[beside].tolist(), strict=True))
         # A loop that holds as the poses stand can turn no verdict. It only backs its revisit.
         misfit = loops.misfit(poses, self._sigmas)
-        weighed = [
-            self._back(loop, hosts.pop(loop))
-            for loop in new[beside & (misfit < priors.TAIL_SIGMAS * gate**2)].tolist()
-        ]
+        holding = misfit < priors.TAIL_SIGMAS * gate**2
+        weighed = [self._back(loop, hosts.pop(loop)) for loop in new[beside & holding].tolist()]
+        if (odds := float(self._crowd.before(1.0))) > priors.CAUTION_NATS:  # Few have been false.
+            for loop in new[holding & ~beside].tolist():
+                self._join(loop, revisit := Revisit(accepted=True, odds=odds))
+                weighed.append(revisit)
         if any(loop not in self._of for loop in new.tolist()):
             self._poses = poses
             weighed += self._follow(hosts) if hosts else []

@@ -110,12 +110,15 @@ class System:
         sides = np.concatenate([residual[:, :, None], problem.effects(poses, axes)], 2)
         whitening = problem.whitening * scale[single, :, None]
         roots = shapes.root[steps] / scale[steps, None]
-        self._joined = joined = Joined(problem.runs, shapes, poses, axes[steps], roots)
+        self._joined = joined = Joined(
+            problem.runs, twists, poses, axes[steps], roots, sides[steps]
+        )
         at_j = [whitening @ transposed(axes[single]), joined.whitening]
-        rows = [whitening @ sides[single], joined.residuals(sides[steps])]
+        rows = [whitening @ sides[single], joined.residuals]
+        del residual, axes, sides, whitening, roots  # The factor needs the room.
         if problem.holding:
             at_k, off = problem.holding.rows(poses, width, slack)
-            at_j, rows = [*at_j, at_k], [*rows, off[:, :, None] * np.eye(sides.shape[2])[0]]
+            at_j, rows = [*at_j, at_k], [*rows, off[:, :, None] * np.eye(1 + calibration.TERMS)[0]]
         self.at_j, i, j = np.concatenate(at_j), problem.i, problem.j
         self._at_i = self.at_j @ twists.shift(poses.t[:, j] - poses.t[:, i])
         self._at_i *= -1.0 * ((i != j) & ((i > 0) | bool(problem.holding)))[:, None, None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
-from rotavg_ros.core.algebra.twists import times, transposed
+from rotavg_ros.core.algebra.twists import Twists, times, transposed
 from rotavg_ros.core.model.shapes import FIXED, Shapes
 
 _LONGEST = 128  # steps; a longer lever would cost digits
@@ -32,22 +32,17 @@ class Runs:
 class Joined:
     """The runs at one linearisation. Twists are about each run's last keyframe."""
 
-    def __init__(
-        self, runs: Runs, shapes: Shapes, poses: Poses, axes: np.ndarray, roots: np.ndarray
-    ) -> None:
-        """`axes` and `roots` are those of the runs' steps."""
-        self._runs, self._twists, self._poses = runs, shapes.sender.twists, poses
+    def __init__(self, runs: Runs, twists: Twists, poses: Poses, *of_steps: np.ndarray) -> None:
+        """`of_steps` are the runs' steps' axes, and in those their roots and their residuals."""
+        axes, roots, sides = of_steps
+        self._runs, self._twists, self._poses = runs, twists, poses
         self._levers = poses.t[:, runs.j[runs.run]] - poses.t[:, runs.steps + 1]
-        self._carried = self._twists.shift(self._levers) @ axes
-        self._noise = self._carried @ roots
+        carried = twists.shift(self._levers) @ axes
+        self._noise, self._sides = carried @ roots, carried @ sides
         self.whitening = np.linalg.inv(
             np.linalg.cholesky(self._sum(self._noise @ transposed(self._noise)))
         )
-
-    def residuals(self, sides: np.ndarray) -> np.ndarray:
-        """The runs' whitened ones, from those of their steps in the steps' own axes."""
-        self._sides = self._carried @ sides
-        return self.whitening @ self._sum(self._sides)
+        self.residuals = self.whitening @ self._sum(self._sides)
 
     def left(self, left: np.ndarray) -> np.ndarray:
         """Share what the runs leave among their steps, whitened."""
