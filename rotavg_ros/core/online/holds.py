@@ -17,6 +17,7 @@ from rotavg_ros.core.model.shapes import Shapes
 from rotavg_ros.core.online.live import LivePoses, compose, inverse
 
 _MOST_LOOPS, _MOST_EDGES = 12, 128  # that may wait for their step
+_SMALL = 4000  # edges; beyond this a step costs more, so more may wait in proportion
 _WITHIN = 2.0  # sigmas an axis, of a loop's noise and one step's together
 
 
@@ -39,32 +40,34 @@ class Holds:
 
         The edges from `first` on are not in the poses.
         """
-        if count - first > _MOST_EDGES or graph.last_join > first:
+        patience = max(first / _SMALL, 1)
+        if count - first > patience * _MOST_EDGES or graph.last_join > first:
             return None
-        weights, loops = [], 0
+        weights, loops, hung = [], 0, set[int]()  # Keyframes that hang on a loop need their step.
         for row in range(len(now.weights), count):
             a, b = graph.sources[row], graph.targets[row]
-            step = graph.first_edge[max(a, b)] == row
-            if abs(a - b) > NEAR_GAP:
-                loops += 1
-                if (
-                    step
-                    or self.waiting + loops > _MOST_LOOPS
-                    or not self._holds(graph.edges[row], live, a, b)
-                ):
-                    return None
-            weights.append(step or abs(a - b) > NEAR_GAP)
-        if not loops:
+            newer, far = max(a, b), abs(a - b) > NEAR_GAP
+            brought = graph.first_edge[newer] == row
+            checked = far or (newer in hung and abs(a - b) == 1)
+            if brought and far:
+                hung.add(newer)
+            elif checked and not self._holds(graph.edges[row], live, a, b, far):
+                return None
+            elif checked and not far:
+                hung.remove(newer)
+            loops += far
+            weights.append(brought or checked)
+        if hung or not loops or self.waiting + loops > patience * _MOST_LOOPS:
             return None
         self.waiting += loops
         chances = np.concatenate([now.chances, [1.0 if weight else math.nan for weight in weights]])
         return replace(now, weights=np.concatenate([now.weights, weights]), chances=chances)
 
-    def _holds(self, edge: Edge, live: LivePoses, a: int, b: int) -> bool:
+    def _holds(self, edge: Edge, live: LivePoses, a: int, b: int, loop: bool) -> bool:
         measured = edge.quat_xyzw + (edge.translation or (0.0, 0.0, 0.0))
         x, y, z, _, *shift = compose(inverse(live[b]), compose(live[a], measured))
         variances = self._bare
-        if edge.covariance is not None and not is_placeholder(edge.covariance):
+        if loop and edge.covariance is not None and not is_placeholder(edge.covariance):
             given = zip(edge.covariance.diagonal().tolist(), self._factors, strict=True)
             variances = [variance * factor for variance, factor in given]
         errors = (*(shift if edge.translation else (0, 0, 0)), 2 * x, 2 * y, 2 * z)
