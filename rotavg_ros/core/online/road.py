@@ -56,7 +56,7 @@ class Road:
 def _summed_on(sums: np.ndarray, known: int, steps: Edges, terms: np.ndarray) -> np.ndarray:
     """Sums from the root, with those of new keyframes after the `known` ones; and room for more."""
     if known + len(steps) > len(sums):
-        grown = np.empty((known + known // 2 + len(steps), *sums.shape[1:]))
+        grown = np.zeros((known + known // 2 + len(steps), *sums.shape[1:]))
         grown[:known], sums = sums[:known], grown
     if (steps.j - steps.i == 1).all():
         sums[known : known + len(steps)] = sums[known - 1] + terms.cumsum(axis=0)
