@@ -106,7 +106,12 @@ def test_standard_graphs_converge_with_their_loops(data_dir, name):
     edges = read_graph(data_dir / "g2o" / f"{name}.g2o").edges
     backend = solved(edges)
     status = backend.status()
-    assert status.edges_rejected <= 0.02 * (status.edges - status.keyframes)
+    # Two of kitti_05's loops come from frames 1500-1505 of KITTI's truth, which turns 1.5° less
+    # there than the file's odometry and stereo_orb's.
+    wrong = {(1500, 755), (1505, 760)} if name == "kitti_05" else set()
+    verdicts = zip(edges, backend.verdicts().accepted, strict=True)
+    rejected = [e for e, taken in verdicts if not taken and (e.source, e.target) not in wrong]
+    assert len(rejected) <= 0.02 * (status.edges - status.keyframes)
     # At a false minimum, edges are stretched by about their own length.
     ends = np.array([[backend.pose(k).position for k in (e.source, e.target)] for e in edges])
     lengths = np.linalg.norm([edge.translation for edge in edges], axis=1)

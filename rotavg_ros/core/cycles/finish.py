@@ -13,7 +13,7 @@ from rotavg_ros.core.model.shapes import FIXED, Shapes
 from rotavg_ros.core.refinement.gauss_newton import Estimate, refine
 from rotavg_ros.core.refinement.joint import JointProblem
 
-_FINAL_TURN = 5e-3  # rad
+_FINAL_TURN = 2e-3  # rad
 
 
 def finish(

@@ -10,7 +10,6 @@ from rotavg_ros.core.measurements.table import LOOP, NEAR_GAP, Edges
 from rotavg_ros.core.model import priors, score
 
 _POOL = 32  # revisits; the work grows with the cube of this, and the rest are judged afterwards
-_HOPELESS_NATS = -15.0
 _SLIGHT = 0.05  # of the accepted revisits' support
 
 Start = tuple[np.ndarray, np.ndarray]  # noise levels, and a hypothesis of calibration
@@ -69,7 +68,7 @@ class Pool:
 def _distinct(edges: Edges, revisits: Revisits, groups: np.ndarray, odds: np.ndarray) -> np.ndarray:
     """The most promising of `groups`. One right beside a better one has no cycle of its own."""
     ends, pool = np.c_[edges.i, edges.j], list[int]()
-    waiting = np.argsort(-odds.round(3), kind="stable")[: np.sum(odds > _HOPELESS_NATS)]
+    waiting = np.argsort(-odds.round(3), kind="stable")[: np.sum(odds > priors.HOPELESS_NATS)]
     while len(waiting) and len(pool) < _POOL:
         pool.append(waiting[0])
         members = cKDTree(ends[revisits.rows[revisits.group == groups[waiting[0]]]])

@@ -63,11 +63,12 @@ class Search:
         )
         if len(pool.groups):
             best = max(best, self._climb(0), key=_SCORE)
-            # Another start can take in more, or explain the same with less noise.
+            # Another start can take in more, or explain the same with less noise or calibration.
             first, raised = best, (best.estimate.sigmas > 1.5 * sigmas).any()
             for start, (levels, _) in enumerate(self._starts[1:], 1):
-                quieter = (levels <= self._starts[0][0]).all()
-                if (raised and quieter) or pool.leaves_out(first.accepted, start):
+                quiet = (levels <= self._starts[0][0]).all()
+                rival = raised if quiet else first.estimate.terms.any()
+                if rival or pool.leaves_out(first.accepted, start):
                     best = max(best, self._climb(start), key=_SCORE)
             losers = ~best.accepted & (pool.hopes.max(axis=0) > -priors.CAUTION_NATS)
             for loser in np.flatnonzero(losers)[:_RETRIES]:
@@ -101,10 +102,9 @@ class Search:
 
         for _ in range(len(every) + 20):
             cycles = paths.cycles(self._shapes, accepted)
-            steps = paths.shared(cycles, np.eye(len(STEP_LEVELS)))
             if still and accepted.any():
-                sigmas, spreads, cost = self._learn(cycles, steps, accepted, sigmas)
-            shared = np.tensordot(sigmas[STEP_LEVELS] ** 2, steps, 1)
+                sigmas, spreads, cost = self._learn(paths, cycles[accepted], sigmas)
+            shared = paths.shared(cycles, sigmas[None, STEP_LEVELS] ** 2)[0]
             covariance = joint_covariance(cycles, shared, sigmas, spreads)
             contest, verdicts = Contest(covariance, cycles.error, odds), accepted
             if turn <= _LINEAR or not accepted.any():
@@ -138,11 +138,10 @@ class Search:
         return np.maximum(turn, shift / (shapes.sender.step * shapes.reach)) > _LINEAR
 
     def _learn(
-        self, cycles: Cycles, steps: np.ndarray, accepted: np.ndarray, sigmas: np.ndarray
+        self, paths: Paths, cycles: Cycles, sigmas: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The best levels and calibration hypothesis for the accepted cycles, and its cost."""
-        inside = np.repeat(accepted, cycles.error.shape[1])
-        cycles, steps = cycles[accepted], steps[:, inside][:, :, inside]
+        steps = paths.shared(cycles, np.eye(len(STEP_LEVELS)))
         (count, size), spreads, cost = cycles.error.shape, calibration.OFF, 0.0
         effects, error = cycles.effects.reshape(count * size, -1), cycles.error.ravel()
         for _ in range(6):

@@ -53,6 +53,7 @@ JOLT = 5.0  # times the unevenness that nine steps in ten stay within
 WRONG_STEP_NATS = 8.0  # against a step that stands out from its neighbours being wrong
 LOST_NATS = -5.0, 3.0  # against one exact "no motion" between moving steps being a gap; and a run
 CAUTION_NATS = 3.0  # the odds that a correction needs before it may move the live pose
+HOPELESS_NATS = -15.0  # A revisit with such odds on its own enters no contest.
 LARGE_SIGMAS = 10.0  # of its own noise, from which a loop's correction is large
 OUTLIER_SIGMAS = 4.0  # An accepted edge that is this far off keeps half its weight.
 LIGHTEST_STEP = 0.1  # the least weight of a step

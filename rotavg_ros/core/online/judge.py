@@ -145,6 +145,16 @@ class Judge:
                 loop, self._of[partner[loop]] if loop in partner else Revisit(stray=loop in hosts)
             )
         fresh = {self._of[loop]: loop for loop in new}
+        if self._crowd.before(1.0) < 0 and all(
+            r.loops[0] in large and len(r.loops) == 1 for r in fresh
+        ):
+            alone = self._road.odometry.cycles(self._shaped(self.rows[new]))
+            odds = self._crowd.odds(alone.densities(self._sigmas, self._spreads, self._gate))
+            if odds.max() < 2 * priors.HOPELESS_NATS:  # No contest would save them.
+                for revisit, value in zip(fresh, odds.tolist(), strict=True):
+                    revisit.odds, revisit.lost = value, 1
+                self._count(0, len(new))
+                return list(fresh)
         entrants = self._with_companions(fresh)
         self._decide(list(entrants), list(entrants.values()), len(fresh), large)
         return list(entrants)
@@ -230,12 +240,15 @@ class Judge:
                 )
             revisit.lost += odds[k] < 0
         strays = sum(revisit.lost == len(revisit.loops) == 1 for revisit in revisits[:fresh])
-        true, false = self._crowd.true + np.sum(after & ~before), self._crowd.false.copy()
-        false[0] += strays
-        self._crowd = self._crowd._replace(true=true, false=false)
+        self._count(np.sum(after & ~before), strays)
         self.bends += int(np.sum(after & large))
         for revisit, accepted, value in zip(revisits, after.tolist(), odds.tolist(), strict=True):
             revisit.accepted, revisit.odds = accepted, value
+
+    def _count(self, true: int, strays: int) -> None:
+        false = self._crowd.false.copy()
+        false[0] += strays
+        self._crowd = self._crowd._replace(true=self._crowd.true + true, false=false)
 
 
 def _beats_the_old(contest: Contest, loser: int, accepted: np.ndarray) -> bool:
