@@ -8,7 +8,8 @@ from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.short import Revisits
 from rotavg_ros.core.refinement.gauss_newton import Refined
 
-_SAMPLES = 8  # for each axis
+SAMPLES, _MOST_SAMPLES = 8, 128  # for each axis
+_CHEAP = 400_000  # numbers; a small graph gets as many samples as make up this
 _BATCHES = 4  # All at once, they would take more memory than the factor.
 
 
@@ -18,7 +19,11 @@ def left_out(
     """The cycles' errors, whitened samples of those, and their covariances."""
     (poses, sigmas, spreads, *_), _, system, left, _ = refined
     leaders, twists = drive.shapes[revisits.leader], drive.shapes.sender.twists
-    i, j, count = leaders.edges.i, leaders.edges.j, _SAMPLES * twists.size
+    affordable = (
+        _CHEAP // ((len(system.at_j) + len(leaders)) * twists.size**2) // _BATCHES * _BATCHES
+    )
+    i, j = leaders.edges.i, leaders.edges.j
+    count = twists.size * min(max(affordable, SAMPLES), _MOST_SAMPLES)
     (error, axes), root = leaders.linearize(poses), leaders.roots(sigmas)
     # Were an accepted revisit free to move as a whole, its edges' joint pull would move it.
     group, members = revisits.group[accepted[revisits.group]], slice(len(drive.steps), None)

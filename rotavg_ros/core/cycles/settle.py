@@ -14,7 +14,7 @@ from rotavg_ros.core.averaging.placing import average_and_place
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.finish import finish, near_cover
-from rotavg_ros.core.cycles.left_out import left_out
+from rotavg_ros.core.cycles.left_out import SAMPLES, left_out
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles
 from rotavg_ros.core.measurements.table import LOOP, NEAR, ODOMETRY
 from rotavg_ros.core.model import calibration, priors, score
@@ -25,7 +25,7 @@ from rotavg_ros.core.refinement.gauss_newton import Estimate, refine
 from rotavg_ros.core.refinement.joint import JointProblem
 
 _ROUNDS = 30
-_MARGIN_NATS = 1.0  # what the sampling may err by
+_MARGIN_NATS = 1.0  # what the sampling may err by, with the fewest samples
 _SURE_NATS = 10.0  # Revisits with these odds go in together, untested against each other.
 _BENT = 0.3  # rad; after such a correction, rotations are averaged afresh
 _YIELDED = 0.3  # weight
@@ -85,7 +85,8 @@ def settle(
         del refined  # Two factors at once would double the peak memory.
         odds, crowds = _odds(drive, revisits, error, covariance, estimate.sigmas, config.gate)
         odds = np.where(forced(), np.inf, odds + bias)
-        gains = np.where(accepted, -odds - _MARGIN_NATS, odds) * (flips < 2 + accepted)
+        margin = _MARGIN_NATS * (SAMPLES * samples.shape[1] / samples.shape[2]) ** 0.5
+        gains = np.where(accepted, -odds, odds - margin) * (flips < 2 + accepted)
         chosen = _independent(gains, accepted, samples)
         if not (chosen.any() and rounds_left):
             break
@@ -95,7 +96,7 @@ def settle(
         leaders = drive.shapes[revisits.leader[chosen]]
         doubt = diagonals(covariance[chosen]) / (leaders.roots(estimate.sigmas) ** 2).sum(axis=2)
         local = (leaders.kinds != LOOP) | (doubt.max(axis=1) < priors.LARGE_SIGMAS**2)
-        if not bent and local.all() and (chosen == (gains > _MARGIN_NATS)).all():
+        if not bent and local.all() and (chosen == (gains > 0)).all():
             break
     if config.refine:
         estimate, weights = finish(drive, short, used(), estimate, config, holding)
@@ -180,7 +181,7 @@ def _odds(
 def _independent(gains: np.ndarray, accepted: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """The verdicts to change at once: losers first, and of related ones only the best."""
     chosen = ~accepted & (gains > _SURE_NATS)
-    waiting = np.flatnonzero(~chosen & (gains > _MARGIN_NATS))
+    waiting = np.flatnonzero(~chosen & (gains > 0))
     waiting = waiting[np.lexsort((-gains[waiting], ~accepted[waiting]))]
     count, size = samples.shape[2], samples.shape[1]
     while len(waiting):
