@@ -14,11 +14,13 @@ from rotavg_ros.core.cycles.search import Hypothesis, Search
 from rotavg_ros.core.cycles.settle import Settled, settle
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles, close_short_cycles, outvoted
 from rotavg_ros.core.cycles.solution import Model, Solution
-from rotavg_ros.core.measurements.table import KINDS, ODOMETRY, Edges
+from rotavg_ros.core.measurements.table import KINDS, LOOP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
 from rotavg_ros.core.model.noise import by_part
 from rotavg_ros.core.model.sender import Sender
 from rotavg_ros.core.model.shapes import as_sent_where_needed
+
+_QUIETER = 1.5  # True loops that are so much less noisy are grouped and searched again.
 
 
 class Review(NamedTuple):
@@ -70,7 +72,15 @@ def review_drive(
     if (change := outvoted(drive, short, revisits, len(edges))).any():
         drive = Drive.of(count, edges, sender, cost + change)
         short, revisits = close_short_cycles(drive)
-    drive, best = _searched(drive, short, revisits, config, bias)
+    repaired, best = _searched(drive, short, revisits, config, bias)
+    true, paired = best.accepted[revisits.group], revisits.size[revisits.group] > 1
+    if 0 < np.count_nonzero(true & paired) < np.count_nonzero(paired) / 2:
+        # False loops agree with each other too. As the majority, they have set the levels.
+        again = close_short_cycles(drive, revisits.rows[true])
+        if (_QUIETER * by_part(again[0].sigmas) < by_part(short.sigmas))[:, LOOP].any():
+            short, revisits = again
+            repaired, best = _searched(drive, short, revisits, config, bias)
+    drive = repaired
     accepted = best.accepted | (short.near_odds(drive, revisits, config.gate) + bias > 0)
     estimate, holding, found = best.estimate, None, None
     if world:

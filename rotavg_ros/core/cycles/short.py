@@ -63,8 +63,13 @@ class ShortCycles(NamedTuple):
         return odds
 
 
-def close_short_cycles(drive: Drive) -> tuple[ShortCycles, Revisits]:
-    """Those of near edges with the steps, and those of neighbouring loops with each other."""
+def close_short_cycles(
+    drive: Drive, true: np.ndarray | None = None
+) -> tuple[ShortCycles, Revisits]:
+    """Those of near edges with the steps, and those of neighbouring loops with each other.
+
+    If some rows are known to be `true`, the loops' levels are learned from those alone.
+    """
     shapes, rows = drive.shapes, drive.closing
     near = rows[(shapes.edges.kinds[rows] != LOOP) | (shapes.level[rows] == FIXED).all(axis=1)]
     rows = np.setdiff1d(rows, near[tells_nothing(drive.odometry.cycles(shapes[near]))])
@@ -73,7 +78,8 @@ def close_short_cycles(drive: Drive) -> tuple[ShortCycles, Revisits]:
     near = _thinned(rows[(shapes.kinds[rows] != LOOP) & (shapes.say[rows] >= 1)])
     # Loops that are neighbours by chance are seldom the closest ones, so learn from those.
     apart = sum(np.abs(end[a] - end[b]) for end in (shapes.edges.i, shapes.edges.j))
-    close = apart <= (np.percentile(apart, 25) if len(a) > _SAMPLE / 3 else np.inf)
+    close = np.ones(len(a), bool) if true is None else np.isin(a, true) & np.isin(b, true)
+    close &= apart <= (np.percentile(apart[close], 25) if close.sum() > _SAMPLE / 3 else np.inf)
     close = _thinned(np.flatnonzero(close & (pairs.shapes.say >= 1)))
     short = _learn(
         drive,
