@@ -111,7 +111,7 @@ def _ratio(measure: Measure, ours: Outcome | str, theirs: Outcome | str, runner:
         stopped = measure is WHOLE and theirs == runner.too_long
         return f"< {ours.seconds / runner.timeout:.2f}" if stopped else ""
     ratio = measure.of(ours) / measure.of(theirs)
-    return "" if np.isnan(ratio) else f"{ratio:.2f}"
+    return "" if np.isnan(ratio) else f"{ratio:.2f}" if ratio >= 0.01 else "< 0.01"
 
 
 def _goal(race: Race, measure: Measure) -> str:

@@ -12,6 +12,9 @@ _LARGE = 15_000  # unknowns
 _this_thread = threading.local()
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
+# glibc maps each large block anew, page fault by page fault, until it has freed a larger one.
+np.empty(16 << 20, np.uint8)
+
 
 class Factor:
     """SuperLU as a Cholesky solver: a symmetric ordering and no pivoting.

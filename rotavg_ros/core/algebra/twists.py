@@ -43,7 +43,9 @@ class Twists:
 
     def shift(self, by: np.ndarray) -> np.ndarray:
         """Matrices that take a twist about a point to the same twist about that point + `by`."""
-        return (by.T @ self._shifts).reshape(-1, self.size, self.size) + self.identity
+        matrices = (by.T @ self._shifts).reshape(-1, self.size, self.size)
+        matrices += self.identity
+        return matrices
 
     def turn(self, a_R_b: np.ndarray) -> np.ndarray:
         """Matrices that take a twist from the axes b to the axes a."""

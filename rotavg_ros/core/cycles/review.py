@@ -106,7 +106,7 @@ def _searched(
     """With the steps as they were sent, or with some of them mended if that scores better."""
     best = Search(drive, short, revisits, config, bias).best()
     if repair := mended(drive, short, revisits):
-        other = Search(repair[0], short, revisits, config, bias).best()
+        other = Search(repair[0], short, revisits, config, bias).best(best.score - repair[1])
         if other.score + repair[1] > best.score:
             return repair[0], other
     return drive, best

@@ -54,8 +54,11 @@ class Search:
         self._odometry = Paths.along(forest, self._links, anchors)
         self._shapes = self._pool.shapes.renumbered(self._number)
 
-    def best(self) -> Hypothesis:
-        """From a few noise levels, then with a few verdicts forced. "None is true" competes too."""
+    def best(self, rival: float = -np.inf) -> Hypothesis:
+        """From a few noise levels, then with a few verdicts forced. "None is true" competes too.
+
+        It ends after the first climb if that takes in all it can, and stays far below a `rival`.
+        """
         pool, sigmas, anchors = self._pool, self._prior.peak(), self._odometry.poses
         odometry = Estimate(anchors, sigmas, calibration.OFF, calibration.NONE)
         best = Hypothesis(
@@ -63,28 +66,35 @@ class Search:
         )
         if len(pool.groups):
             best = max(best, self._climb(0), key=_SCORE)
-            # Another start can take in more, or explain the same with less noise or calibration.
-            first, raised = best, (best.estimate.sigmas > 1.5 * sigmas).any()
-            for start, (levels, _) in enumerate(self._starts[1:], 1):
-                quiet = (levels <= self._starts[0][0]).all()
-                rival = raised if quiet else first.estimate.terms.any()
-                if rival or pool.leaves_out(first.accepted, start):
-                    best = max(best, self._climb(start), key=_SCORE)
-            losers = ~best.accepted & (pool.hopes.max(axis=0) > -priors.CAUTION_NATS)
-            for loser in np.flatnonzero(losers)[:_RETRIES]:
-                best = max(
-                    best, self._climb(int(pool.hopes[:, loser].argmax()), first=loser), key=_SCORE
-                )
-            # One false revisit may have raised the noise that it then hides in.
-            if best.estimate.terms.any() or (best.estimate.sigmas > 1.5 * sigmas).any():
-                winners = np.flatnonzero(best.accepted)
-                for winner in winners[np.argsort(pool.evidence[winners])[:_RETRIES]]:
-                    best = max(best, self._climb(0, barred=winner), key=_SCORE)
+            whole = not any(pool.leaves_out(best.accepted, k) for k in range(len(self._starts)))
+            if not whole or best.score > rival - priors.WRONG_STEP_NATS:
+                best = self._challenged(best)
         accepted = np.isin(np.arange(self._count), pool.groups[best.accepted])
         poses = (best.estimate.poses @ anchors.inverse()).take(
             self._number
         ) @ self._drive.odometry.poses
         return Hypothesis(best.score, accepted, best.estimate._replace(poses=poses))
+
+    def _challenged(self, best: Hypothesis) -> Hypothesis:
+        pool, sigmas = self._pool, self._prior.peak()
+        # Another start can take in more, or explain the same with less noise or calibration.
+        first, raised = best, (best.estimate.sigmas > 1.5 * sigmas).any()
+        for start, (levels, _) in enumerate(self._starts[1:], 1):
+            quiet = (levels <= self._starts[0][0]).all()
+            rival = raised if quiet else first.estimate.terms.any()
+            if rival or pool.leaves_out(first.accepted, start):
+                best = max(best, self._climb(start), key=_SCORE)
+        losers = ~best.accepted & (pool.hopes.max(axis=0) > -priors.CAUTION_NATS)
+        for loser in np.flatnonzero(losers)[:_RETRIES]:
+            best = max(
+                best, self._climb(int(pool.hopes[:, loser].argmax()), first=loser), key=_SCORE
+            )
+        # One false revisit may have raised the noise that it then hides in.
+        if best.estimate.terms.any() or (best.estimate.sigmas > 1.5 * sigmas).any():
+            winners = np.flatnonzero(best.accepted)
+            for winner in winners[np.argsort(pool.evidence[winners])[:_RETRIES]]:
+                best = max(best, self._climb(0, barred=winner), key=_SCORE)
+        return best
 
     def _climb(self, start: int, first: int = -1, barred: int = -1) -> Hypothesis:
         """Add revisits, linearise again after a large correction, learn, and go on until still."""
