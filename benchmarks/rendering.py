@@ -71,18 +71,13 @@ def render(poses: np.ndarray, seed: int = 0) -> list[tuple[np.ndarray, np.ndarra
     return [(_image(pose, rng), _image(pose @ right, rng)) for pose in poses]
 
 
-def projections() -> list[list[float]]:
-    shifts = (0, 0, 0), (-CAMERA.fx * CAMERA.baseline, 0, 0)
-    return [np.c_[CAMERA.matrix, shift].ravel().tolist() for shift in shifts]
-
-
 def write_sequence(folder: Path, pairs: dict[int, tuple[np.ndarray, ...]]) -> Path:
     """In KITTI's layout."""
     for number, pair in pairs.items():
         for side, image in enumerate(pair):
             (folder / f"image_{side}").mkdir(parents=True, exist_ok=True)
             cv2.imwrite(str(folder / f"image_{side}/{number:06}.png"), image)
-    lines = (f"P{n}: {' '.join(map(str, p))}\n" for n, p in enumerate(2 * projections()))
+    lines = (f"P{n}: {' '.join(map(str, p))}\n" for n, p in enumerate(2 * CAMERA.projections))
     (folder / "calib.txt").write_text("".join(lines))
     (folder / "times.txt").write_text("".join(f"{n / 10}\n" for n in range(max(pairs) + 1)))
     return folder

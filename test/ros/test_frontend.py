@@ -50,7 +50,7 @@ class Camera:
         rig.wait(lambda: self._flush.service_is_ready() and self._statuses())
 
     def calibrate(self):
-        for publisher, projection in zip(self.infos, rendering.projections(), strict=False):
+        for publisher, projection in zip(self.infos, rendering.CAMERA.projections, strict=False):
             publisher.publish(CameraInfo(p=projection))
 
     def send(self, stamp_ns, images, wait=True):

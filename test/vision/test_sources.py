@@ -21,7 +21,7 @@ from rotavg_ros.formats.images.topics import Topics
 
 from .scene import MONO, pair
 
-LEFT, RIGHT = rendering.projections()
+LEFT, RIGHT = rendering.CAMERA.projections
 START = 1_317_000_000 * 10**9
 PERIOD = 10**8
 STORE = get_typestore(Stores.ROS2_HUMBLE)
