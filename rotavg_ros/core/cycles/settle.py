@@ -67,6 +67,7 @@ def settle(
         return JointProblem(drive.forest, drive.shapes[used()], True, holding, np.concatenate(ends))
 
     accepted, flips, iterations, bent = accepted | forced(), np.zeros(len(accepted)), 0, True
+    yielded = np.zeros(0, np.intp)  # to the priors; their revisits come back only on clear odds
     for rounds_left in reversed(range(_ROUNDS)):
         if bent:
             width = holding.width(estimate.poses) if holding else TIGHT
@@ -74,7 +75,11 @@ def settle(
             iterations += steps
             if holding:
                 estimate, firm = _pulled_into_place(problem(), estimate, learn, config, width)
-                accepted = accepted & revisits.any(np.isin(revisits.rows, used()[firm]))
+                held = revisits.any(np.isin(revisits.rows, used()[firm]))
+                yielded, accepted = (
+                    np.r_[yielded, revisits.leader[accepted & ~held]],
+                    accepted & held,
+                )
             revisits = revisits.without(_strays(drive, revisits, accepted, estimate))
             accepted, flips = (
                 np.pad(x, (0, len(revisits.size) - len(x))) for x in (accepted, flips)
@@ -86,7 +91,8 @@ def settle(
         odds, crowds = _odds(drive, revisits, error, covariance, estimate.sigmas, config.gate)
         odds = np.where(forced(), np.inf, odds + bias)
         margin = _MARGIN_NATS * (SAMPLES * samples.shape[1] / samples.shape[2]) ** 0.5
-        gains = np.where(accepted, -odds, odds - margin) * (flips < 2 + accepted)
+        margins = np.where(np.isin(revisits.leader, yielded), priors.CAUTION_NATS, margin)
+        gains = np.where(accepted, -odds, odds - margins) * (flips < 2 + accepted)
         chosen = _independent(gains, accepted, samples)
         if not (chosen.any() and rounds_left):
             break
