@@ -136,12 +136,17 @@ class Engine:
             return False
         with self.lock:  # The live poses have every keyframe of these edges.
             count = len(self.graph.edges)
-        now = solved.tracker.holds.taken(
-            self.graph, count, shown.solution, shown.live, len(solved.now.weights)
-        )
-        if now:
-            self.shown = shown._replace(solution=now)
-        return now is not None
+        run = max(self._schedule.dissent, 1 + solved.tracker.wary)
+        facts = shown.solution, shown.live, len(solved.now.weights), self.config.gate, run
+        try:
+            taken = solved.tracker.holds.taken(self.graph, count, *facts)
+        except BREAKDOWNS:
+            return False
+        if taken:
+            with self.lock:
+                taken[1].extend(self.graph, len(self.graph.keys))
+                self.shown = Shown(*taken, shown.ground)
+        return taken is not None
 
     def optimize(self) -> None:
         with self._optimizing:

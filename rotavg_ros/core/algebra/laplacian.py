@@ -36,9 +36,6 @@ class Laplacian:
         self.root = components(count, i, j)
         self.free = (self.root != np.arange(count)) | anchored
         self._dense = unordered and 2 * len(i) > _DENSE_DEGREE * count
-        ends = np.c_[i, j].ravel()
-        signs = np.tile([-1.0, 1.0], len(i)) * self.free[ends]
-        self._incidence = csc_matrix((signs, ends, np.arange(0, len(ends) + 1, 2)), (count, len(i)))
 
     def gather(self, pulls: np.ndarray) -> np.ndarray:
         """Sum what each edge pulls, (k, m), into its vertices, (k, n)."""
@@ -70,6 +67,12 @@ class Laplacian:
         off = -weights * (self.free[self.i] & self.free[self.j])
         data = np.bincount(slots, np.r_[off, off, diagonal], len(indices))
         return csc_matrix((data, indices, indptr), (self.count, self.count))
+
+    @cached_property
+    def _incidence(self) -> csc_matrix:
+        ends = np.c_[self.i, self.j].ravel()
+        signs = np.tile([-1.0, 1.0], len(self.i)) * self.free[ends]
+        return csc_matrix((signs, ends, np.arange(0, len(ends) + 1, 2)), (self.count, len(self.i)))
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, ...]:

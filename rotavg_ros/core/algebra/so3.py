@@ -8,7 +8,7 @@ import numpy as np
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
 _EYE = np.eye(3)
-_FEW = 128
+_FEW = 1500  # rotations; a table of 48 products pays only for a quarter as many
 
 
 def multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -29,9 +29,9 @@ def _multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return product
 
 
-def _few(a: np.ndarray, b: np.ndarray) -> bool:
+def _few(a: np.ndarray, b: np.ndarray, most: int = _FEW) -> bool:
     """Whether calls cost more than arithmetic, so that one product with a table is faster."""
-    return a.ndim == b.ndim == 2 and max(a.shape[1], b.shape[1]) < _FEW and a.dtype == float
+    return a.ndim == b.ndim == 2 and max(a.shape[1], b.shape[1]) < most and a.dtype == float
 
 
 def conjugate(q: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def rotate(q: np.ndarray, v: np.ndarray) -> np.ndarray:
-    if _few(q, v):
+    if _few(q, v, _FEW // 4):
         return v + _ROTATION @ ((q[:, None] * q)[:, :, None] * v).reshape(48, -1)
     twice = cross(q[:3], v)
     twice += twice

@@ -71,10 +71,11 @@ class Forest:
         steps = Poses(i_R_j, np.zeros_like(i_R_j[:3]) if i_t_j is None else i_t_j).take(self.edge)
         R, t = steps.inverted_where(self.parent > np.arange(len(self.parent)))
         R[:, self.edge < 0], t[:, self.edge < 0] = so3.IDENTITY[:, None], 0
-        poses = Poses(R, t)
         for jump in self._jumps[:-1]:
-            poses = poses.take(jump) @ poses
-        return Poses(poses.R / np.sqrt(so3.squared_norm(poses.R)), poses.t)
+            R = so3.multiply(R.take(jump, axis=1), R)
+        R /= np.sqrt(so3.squared_norm(R))
+        shifts = so3.rotate(R.take(self.parent, axis=1), t)
+        return Poses(R, np.ascontiguousarray(self.from_root(shifts.T).T))
 
     def accumulate(self, values: np.ndarray) -> np.ndarray:
         """For each vertex, the sum of the edges' values on the way from its root."""
@@ -114,6 +115,8 @@ class Forest:
     def below(self, values: np.ndarray) -> np.ndarray:
         """For each vertex, the sum of its own value and its descendants'; zero at the roots."""
         total = values.astype(float)
+        if self._is_chain:
+            return total[::-1].cumsum()[::-1] * (self.edge >= 0)
         for jump in self._jumps[:-1]:
             total = total + np.bincount(jump, total, len(total))
         return total * (self.edge >= 0)

@@ -98,7 +98,7 @@ class Paths:
         edges, twists = shapes.edges, shapes.sender.twists
         residual, axes = shapes.linearize(self.poses)
         from_world = transposed(axes) @ twists.shift(self.poses.t[:, edges.j] - self.centre)
-        steps, means = self._path(edges.i, edges.j, from_world)
+        steps, means = self.between(edges.i, edges.j, from_world)
         # A near edge shares its steps' systematic error, so only loops bear on the calibration.
         effects = -means[:, :, 1:] * (shapes.kinds == LOOP)[:, None, None]
         bent = _BENDING * (residual**2 @ twists.parts[:, :1])
@@ -118,8 +118,8 @@ class Paths:
         to_edge = transposed(axes)
         from_world = to_edge @ twists.shift(end.t - self.centre)
         from_moved = to_edge @ twists.turn(move.R) @ twists.shift(poses.t[:, b.j] - self.centre)
-        steps_i, means_i = self._path(a.i, b.i, from_world)
-        steps_j, means_j = self._path(a.j, b.j, from_moved)
+        steps_i, means_i = self.between(a.i, b.i, from_world)
+        steps_j, means_j = self.between(a.j, b.j, from_moved)
         carried = to_edge @ twists.shift(end.t - placed.t) @ twists.turn(placed.R) @ first.root
         root = np.concatenate([carried, second.root], axis=2)
         level = np.concatenate([first.level, second.level], axis=1)
@@ -132,12 +132,14 @@ class Paths:
         edges, (count, size) = cycles.shapes.edges, cycles.error.shape
         ends = np.concatenate([edges.j, edges.i])
         tops = self.forest.common_ancestor(np.repeat(ends, len(ends)), np.tile(ends, len(ends)))
-        vertices, tops = np.unique(tops, return_inverse=True)
-        sums = np.einsum("wc,vcab->wvab", weights, self.covariances[vertices])
+        sums = np.einsum("wc,vcab->wvab", weights, self.covariances)
         (jj, ji), (ij, ii) = tops.reshape(2, count, 2, count).transpose(0, 2, 1, 3)
-        blocks = (sums[:, jj] - sums[:, ji]) - (sums[:, ij] - sums[:, ii])
-        blocks = cycles.from_world[:, None] @ blocks @ transposed(cycles.from_world)
-        return blocks.transpose(0, 1, 3, 2, 4).reshape(len(weights), count * size, count * size)
+        blocks = sums.take(jj, axis=1) - sums.take(ji, axis=1)
+        blocks -= sums.take(ij, axis=1) - sums.take(ii, axis=1)
+        # A row of blocks at a time: many small products would cost far more.
+        rows, whole = (len(weights), count, size, -1), (len(weights), count * size, -1)
+        half = (cycles.from_world @ blocks.swapaxes(2, 3).reshape(rows)).reshape(whole)
+        return (cycles.from_world @ transposed(half).reshape(rows)).reshape(whole)
 
     def corrected(
         self, links: Links, cycles: Cycles, pull: np.ndarray, sigmas: np.ndarray, terms: np.ndarray
@@ -177,14 +179,15 @@ class Paths:
         above = number[parent[children]]
         i, j = np.sort([children[above], children], axis=0)[:, 1:]
         at_j = self.poses.take(j)
-        covariances, means = self._path(
+        covariances, means = self.between(
             i, j, transposed(twists.turn(at_j.R)) @ twists.shift(at_j.t - self.centre)
         )
         motions = self.poses.take(i).inverse() @ at_j
         links = Links(twists, number[i], number[j], motions, covariances, means[:, :, 1:])
         return Forest(above, np.arange(len(above)) - 1, 0 * above), links, number
 
-    def _path(self, a: np.ndarray, b: np.ndarray, to: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def between(self, a: np.ndarray, b: np.ndarray, to: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The sums from keyframes a to b, in the frames that `to` takes the world's twists to."""
         steps = to[:, None] @ self.forest.between(self.covariances, a, b) @ transposed(to)[:, None]
         return steps, to @ (self.means[b] - self.means[a])
 

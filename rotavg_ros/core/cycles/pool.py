@@ -1,5 +1,7 @@
 """The few revisits that the search decides between, and the odds that it starts from."""
 
+from itertools import chain
+
 import numpy as np
 from scipy.spatial import cKDTree
 from scipy.special import expit
@@ -69,10 +71,9 @@ def _distinct(edges: Edges, revisits: Revisits, groups: np.ndarray, odds: np.nda
     """The most promising of `groups`. One right beside a better one has no cycle of its own."""
     ends, pool = np.c_[edges.i, edges.j], list[int]()
     waiting = np.argsort(-odds.round(3), kind="stable")[: np.sum(odds > priors.HOPELESS_NATS)]
-    while len(waiting) and len(pool) < _POOL:
-        pool.append(waiting[0])
-        members = cKDTree(ends[revisits.rows[revisits.group == groups[waiting[0]]]])
-        waiting = waiting[
-            members.query(ends[revisits.leader[groups[waiting]]], p=np.inf)[0] > NEAR_GAP
-        ]
+    leaders, free = cKDTree(ends[revisits.leader[groups[waiting]]]), np.ones(len(waiting), bool)
+    while free.any() and len(pool) < _POOL:
+        pool.append(waiting[free.argmax()])
+        members = ends[revisits.rows[revisits.group == groups[pool[-1]]]]
+        free[list(chain.from_iterable(leaders.query_ball_point(members, NEAR_GAP, np.inf)))] = False
     return np.array(pool, np.intp)

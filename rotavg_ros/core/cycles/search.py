@@ -120,6 +120,8 @@ class Search:
             if turn <= _LINEAR or not accepted.any():
                 verdicts = contest.climb(accepted, self._far(cycles, paths.poses), held)
                 held = held & False
+            if first >= 0 and not verdicts[first]:  # The other climbs have been here.
+                return Hypothesis(-np.inf, accepted, Estimate(paths.poses, sigmas, spreads, terms))
             changed = (verdicts != accepted).any()
             if not changed and ((still and turn < _CONVERGED) or not accepted.any()):
                 break

@@ -137,6 +137,14 @@ class Graph:
             vertex = self._leader[vertex]
         return vertex
 
+    def chain_start(self, first: int, last: int) -> int:
+        """From which keyframe, `first` or later, each up to `last` came by a step."""
+        while last > first and (row := self.first_edge[last]) >= 0:
+            if abs(self.sources[row] - self.targets[row]) != 1:
+                break
+            last -= 1
+        return last
+
     def arrays(self, count: int) -> Edges:
         """The first `count` edges."""
         with self._table_lock:

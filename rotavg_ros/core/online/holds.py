@@ -1,77 +1,110 @@
-"""A loop that holds within its own noise asks for a step below the noise, so that step can wait.
+"""Most loops need no step of the whole map: they hold, or nearly, or cannot be true at all.
 
-It is checked in plain floats, since this is all that most updates do.
+So that step can wait, and take many of them at once.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from rotavg_ros.core.cycles.solution import Solution
-from rotavg_ros.core.measurements.edge import Edge
-from rotavg_ros.core.measurements.graph import Graph, is_placeholder
+from rotavg_ros.core.measurements.graph import Graph
 from rotavg_ros.core.measurements.table import LOOP, NEAR_GAP, ODOMETRY
-from rotavg_ros.core.model.noise import by_part
+from rotavg_ros.core.model import priors, score
 from rotavg_ros.core.model.shapes import Shapes
-from rotavg_ros.core.online.live import LivePoses, compose, inverse
+from rotavg_ros.core.online.live import LivePoses
+from rotavg_ros.core.online.plain import UNMEASURED, PlainNoise, difference, placed
+from rotavg_ros.core.online.strays import Doubt, Strays
+from rotavg_ros.core.online.tail import give_way
 
-_MOST_LOOPS, _MOST_EDGES = 12, 128  # that may wait for their step
+_MOST_LOOPS, _MOST_EDGES = 48, 256  # that may wait for their step
 _SMALL = 4000  # edges; beyond this a step costs more, so more may wait in proportion
-_WITHIN = 2.0  # sigmas an axis, of a loop's noise and one step's together
 
 
 class Holds:
-    def __init__(self, shapes: Shapes, sigmas: np.ndarray) -> None:
-        levels, stated = by_part(sigmas)[:, LOOP], shapes.stated[:, LOOP]
-        self._bare = np.repeat((levels * shapes.sender.usual[:, LOOP])[::-1] ** 2, 3).tolist()
-        self._factors = np.repeat(
-            (levels / np.where(stated, stated, np.inf))[::-1] ** 2, 3
-        ).tolist()
-        step = by_part(sigmas)[:, ODOMETRY] * shapes.sender.usual[:, ODOMETRY]
-        self._step = np.repeat(step[::-1] ** 2, 3).tolist()
-        self._axes = shapes.sender.twists.parts.sum(axis=0).tolist()
-        self.waiting = 0  # loops
+    def __init__(
+        self, shapes: Shapes, sigmas: np.ndarray, known: Callable[[int, int], Doubt]
+    ) -> None:
+        self._noise, self._twists = PlainNoise(shapes, sigmas), shapes.sender.twists
+        self._strays = Strays(self._noise, shapes.sender.step, known)
+        self._axes = self._twists.parts.sum(axis=0).tolist()
+        self._pinned = self._before = 0  # the last two keyframes with a loop that holds
+        self.waiting: list[int] = []  # the rows of such loops
 
     def taken(
-        self, graph: Graph, count: int, now: Solution, live: LivePoses, first: int
-    ) -> Solution | None:
-        """`now` with the first `count` edges, if all new loops hold. Near edges stay pending.
+        self,
+        graph: Graph,
+        count: int,
+        now: Solution,
+        live: LivePoses,
+        first: int,
+        gate: float,
+        run: int,
+    ) -> tuple[Solution, LivePoses] | None:
+        """With the first `count` edges, if no new loop needs more. Near edges stay pending.
 
-        The edges from `first` on are not in the poses.
+        The edges from `first` on are not in the solution's poses. A `run` of strays needs more.
         """
         patience = max(first / _SMALL, 1)
-        if count - first > patience * _MOST_EDGES or graph.last_join > first:
+        too_many = count - first > patience * _MOST_EDGES
+        if too_many or graph.last_join > first or graph.last_loop <= len(now.weights):
             return None
-        weights, loops, hung = [], 0, set[int]()  # Keyframes that hang on a loop need their step.
+        chances, held, hung = [], [], set[int]()  # Keyframes that hang on a loop need their step.
         for row in range(len(now.weights), count):
-            a, b = graph.sources[row], graph.targets[row]
-            newer, far = max(a, b), abs(a - b) > NEAR_GAP
-            brought = graph.first_edge[newer] == row
-            checked = far or (newer in hung and abs(a - b) == 1)
-            if brought and far:
-                hung.add(newer)
-            elif checked and not self._holds(graph.edges[row], live, a, b, far):
-                return None
-            elif checked and not far:
-                hung.remove(newer)
-            loops += far
-            weights.append(brought or checked)
-        if hung or not loops or self.waiting + loops > patience * _MOST_LOOPS:
+            source, target = graph.sources[row], graph.targets[row]
+            older, newer = ends = min(source, target), max(source, target)
+            far, chance = newer - older > NEAR_GAP, 1.0
+            if graph.first_edge[newer] == row:
+                hung.update([newer] * far)
+            elif far or (newer in hung and newer - older == 1):
+                edge = graph.edges[row]
+                wanted = placed(edge, live[older], source == older)
+                own = self._noise.variances(edge, LOOP) if far else self._noise.typical[LOOP]
+                error = difference(live[newer], wanted)
+                if fitted := self._fitted(graph, live, ends, error, own, gate):
+                    live = fitted
+                    hung.difference_update([newer] * (not far))
+                elif far and self._strays.ruled_out(graph, live, ends, wanted, own, gate, run):
+                    chance = 0.0
+                else:
+                    return None
+            else:
+                chance = math.nan
+            chances.append(chance)
+            held += [row] * (far and chance == 1)
+        if hung or len(self.waiting) + len(held) > patience * _MOST_LOOPS:
             return None
-        self.waiting += loops
-        chances = np.concatenate([now.chances, [1.0 if weight else math.nan for weight in weights]])
-        return replace(now, weights=np.concatenate([now.weights, weights]), chances=chances)
+        self.waiting += held
+        weights = np.concatenate([now.weights, [chance == 1 for chance in chances]])
+        return replace(now, weights=weights, chances=np.concatenate([now.chances, chances])), live
 
-    def _holds(self, edge: Edge, live: LivePoses, a: int, b: int, loop: bool) -> bool:
-        measured = edge.quat_xyzw + (edge.translation or (0.0, 0.0, 0.0))
-        x, y, z, _, *shift = compose(inverse(live[b]), compose(live[a], measured))
-        variances = self._bare
-        if loop and edge.covariance is not None and not is_placeholder(edge.covariance):
-            given = zip(edge.covariance.diagonal().tolist(), self._factors, strict=True)
-            variances = [variance * factor for variance, factor in given]
-        errors = (*(shift if edge.translation else (0, 0, 0)), 2 * x, 2 * y, 2 * z)
-        squared = sum(
-            e * e / (v + s) for e, v, s in zip(errors, variances, self._step, strict=True)
-        )
-        return squared < _WITHIN**2 * (self._axes[0] + self._axes[1] * bool(edge.translation))
+    def _fitted(
+        self,
+        graph: Graph,
+        live: LivePoses,
+        ends: tuple[int, int],
+        error: list[float],
+        own: list[float],
+        gate: float,
+    ) -> LivePoses | None:
+        """The poses at which a loop holds, if the keyframes since the last one can give that."""
+        (older, newer), step = ends, self._noise.typical[ODOMETRY]
+        axes = self._axes[0] + self._axes[1] * (own[3] < UNMEASURED)
+        limit = axes * (priors.HOLDING_SIGMAS * gate / score.GATE) ** 2
+        squared = sum(e * e / (v + s) for e, v, s in zip(error, own, step, strict=True))
+        if squared >= axes * priors.STILL_SIGMAS**2:
+            pinned = self._before if newer == self._pinned else self._pinned
+            first = max(pinned, older, live.solved.size - 1, newer - priors.REVISIT_KEYFRAMES)
+            first, size = graph.chain_start(first, newer) + 1, live.size
+            if first <= newer:
+                facts = map(np.array, (error, own, step))
+                tail, squared = give_way(self._twists, live.between(first, newer + 1), *facts)
+                live = live.ending_in(first, tail)
+                live.extend(graph, size)
+        if not squared < limit:
+            return None
+        if newer > self._pinned:
+            self._before, self._pinned = self._pinned, newer
+        return live

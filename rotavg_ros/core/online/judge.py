@@ -36,6 +36,7 @@ class Revisit:
     companions: list[int] | None = None  # the loops that it bears on
     waiting: int = 0  # how many of its last loops are not in the solution
     lost: int = 0  # contests; to win after several means that it conflicts with something
+    far: bool = False  # Its last loop asks for a large correction.
     stray: bool = False  # It began as an outlier beside an accepted revisit.
 
 
@@ -45,7 +46,7 @@ class Judge:
         drive, short, revisits, settled, _ = review
         _, self._sigmas, spreads, _ = settled.estimate
         # The next loop may be the one that proves a drift.
-        self._spreads = with_usual_drift(spreads, self._sigmas, drive.steps)
+        self.spreads = with_usual_drift(spreads, self._sigmas, drive.steps)
         self._pairs, self._crowd = short.crowd, settled.crowds[1]
         loops = drive.shapes.kinds[revisits.rows] == LOOP
         edges, groups = drive.shapes.edges[revisits.rows[loops]], revisits.group[loops]
@@ -64,10 +65,21 @@ class Judge:
         self._road, self.contested = road, False
         self.bends = 0  # large corrections so far
 
+    @property
+    def true(self) -> float:
+        """About how many revisits are true."""
+        return self._crowd.true - priors.TRUE_COUNT
+
+    @property
+    def wary(self) -> bool:
+        """Whether most lone loops have been false."""
+        return bool(self._crowd.before(1.0) < 0)
+
     def weigh(
         self,
         rows: np.ndarray,
         loops: Shapes,
+        held: np.ndarray,
         poses: Poses,
         shaped: Callable[[np.ndarray], Shapes],
         gate: float,
@@ -79,26 +91,34 @@ class Judge:
         self._accepted = np.concatenate([self._accepted, np.zeros(len(rows), bool)])
         before = np.arange(max(new[0] - _RECENT, 0), new[-1] + 1)
         apart = np.maximum(*np.abs(self._ends[:, new, None] - self._ends[:, None, before[0] :]))
-        nearest = before[np.where(self._accepted[before[0] :], apart, 2**62).argmin(axis=1)]
-        beside = self._accepted[nearest] & within_a_revisit(self._ends, nearest, new)
-        hosts = dict(zip(new[beside].tolist(), nearest[beside].tolist(), strict=True))
         # A loop that holds as the poses stand can turn no verdict. It only backs its revisit.
-        misfit = loops.misfit(poses, self._sigmas)
-        holding = misfit < priors.TAIL_SIGMAS * gate**2
-        weighed = [self._back(loop, hosts.pop(loop)) for loop in new[beside & holding].tolist()]
-        if (odds := float(self._crowd.before(1.0))) > priors.CAUTION_NATS:  # Few have been false.
-            for loop in new[holding & ~beside].tolist():
+        misfit = np.zeros(len(new)) if held.all() else loops.misfit(poses, self._sigmas) * ~held
+        holding, far = misfit < priors.TAIL_SIGMAS * gate**2, misfit > priors.LARGE_SIGMAS**2
+        beside = within_a_revisit(self._ends, before[None], new[:, None])
+        odds, weighed, hosts = float(self._crowd.before(1.0)), [], {}
+        for k, loop in enumerate(new.tolist()):
+            nearest = np.where(self._accepted[before[0] :], apart[k], 2**62).argmin()
+            if self._accepted[host := int(before[nearest])] and beside[k, nearest]:
+                if holding[k]:
+                    weighed.append(self._back(loop, host))
+                else:
+                    hosts[loop] = host
+            elif holding[k] and odds > priors.CAUTION_NATS:  # Few have been false.
                 self._join(loop, revisit := Revisit(accepted=True, odds=odds))
                 weighed.append(revisit)
+                self._count(1, 0)
+            self._accepted[loop] = loop in self._of
         if any(loop not in self._of for loop in new.tolist()):
             self._poses = poses
             weighed += self._follow(hosts) if hosts else []
             if rest := [loop for loop in new.tolist() if loop not in self._of]:
-                large = set(new[misfit > priors.LARGE_SIGMAS**2].tolist())
+                large = set(new[far].tolist())
                 partners = before[
                     np.argsort(np.where(before < new[:, None], apart, 2**62))[:, :_PARTNERS]
                 ]
                 weighed += self._open(rest, partners[np.array(rest) - new[0]], hosts, large)
+        for loop, is_far in zip(new.tolist(), far.tolist(), strict=True):
+            self._of[loop].far = is_far
         weighed = list(dict.fromkeys(weighed))
         for revisit in weighed:
             if revisit.accepted and revisit.waiting:
@@ -145,19 +165,21 @@ class Judge:
                 loop, self._of[partner[loop]] if loop in partner else Revisit(stray=loop in hosts)
             )
         fresh = {self._of[loop]: loop for loop in new}
-        if self._crowd.before(1.0) < 0 and all(
-            r.loops[0] in large and len(r.loops) == 1 for r in fresh
-        ):
-            alone = self._road.odometry.cycles(self._shaped(self.rows[new]))
-            odds = self._crowd.odds(alone.densities(self._sigmas, self._spreads, self._gate))
-            if odds.max() < 2 * priors.HOPELESS_NATS:  # No contest would save them.
-                for revisit, value in zip(fresh, odds.tolist(), strict=True):
+        lone = [loop for r, loop in fresh.items() if loop in large and len(r.loops) == 1]
+        hopeless = []
+        if lone and self.wary:
+            alone = self._road.odometry.cycles(self._shaped(self.rows[lone]))
+            odds = self._crowd.odds(alone.densities(self._sigmas, self.spreads, self._gate))
+            for loop, value in zip(lone, odds.tolist(), strict=True):
+                if value < 2 * priors.HOPELESS_NATS:  # No contest would save it.
+                    hopeless.append(revisit := self._of[loop])
                     revisit.odds, revisit.lost = value, 1
-                self._count(0, len(new))
-                return list(fresh)
+                    del fresh[revisit]
+            self._count(0, len(hopeless))
         entrants = self._with_companions(fresh)
-        self._decide(list(entrants), list(entrants.values()), len(fresh), large)
-        return list(entrants)
+        if entrants:
+            self._decide(list(entrants), list(entrants.values()), len(fresh), large)
+        return [*hopeless, *entrants]
 
     def _with_companions(self, revisits: dict[Revisit, int]) -> dict[Revisit, int]:
         """Revisits, each with the loop that stands for it, and after them those they bear on."""
@@ -217,7 +239,7 @@ class Judge:
             return self._crowd.odds(densities, support[rows]) + bonus[rows]
 
         contest = Contest(
-            joint_covariance(cycles, steps, sigmas, self._spreads), cycles.error, weigh
+            joint_covariance(cycles, steps, sigmas, self.spreads), cycles.error, weigh
         )
         odds = contest.odds(accepted)
         bonus += np.maximum(earned - odds, 0) * accepted

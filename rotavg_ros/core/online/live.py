@@ -1,6 +1,7 @@
 """The poses as they stand: the last solve's, and dead reckoning for the keyframes since."""
 
 import math
+from copy import copy
 from itertools import chain
 
 import numpy as np
@@ -21,6 +22,10 @@ class LivePoses:
         self._known, self._stretch = solved.size, stretch
         self._terms = terms.tolist() if terms.any() else None
 
+    @property
+    def size(self) -> int:
+        return self._known + len(self.tail)
+
     def __getitem__(self, index: int) -> Row:
         if index >= self._known:
             return self.tail[index - self._known]
@@ -28,7 +33,7 @@ class LivePoses:
 
     def extend(self, graph: Graph, count: int) -> None:
         """Place the keyframes up to `count`, each by the edge that brought it."""
-        for index in range(self._known + len(self.tail), count):
+        for index in range(self.size, count):
             row = graph.first_edge[index]
             if row < 0:
                 self.tail.append(self[index - 1] if index else _ORIGIN)
@@ -38,13 +43,21 @@ class LivePoses:
             self.tail.append(compose(self[parent], self._step(graph.edges[row], forward)))
 
     def first(self, count: int) -> Poses:
-        R, t = self.solved.followed_by(self.tail_poses(count))
+        R, t = self.solved.followed_by(self.between(self._known, count))
         return Poses(R[:, :count], t[:, :count])
 
-    def tail_poses(self, count: int) -> Poses:
-        rows = np.fromiter(chain.from_iterable(self.tail[: max(count - self._known, 0)]), float)
-        rows = rows.reshape(-1, 7).T
+    def between(self, first: int, end: int) -> Poses:
+        """Keyframes of the tail, from `first` to before `end`."""
+        tail = self.tail[first - self._known : max(end - self._known, 0)]
+        rows = np.fromiter(chain.from_iterable(tail), float).reshape(-1, 7).T
         return Poses(rows[:4], rows[4:])
+
+    def ending_in(self, first: int, poses: Poses) -> "LivePoses":
+        """A copy with `poses` from the tail's keyframe `first` on, and no later ones."""
+        live = copy(self)
+        rows = map(tuple, np.concatenate(poses).T.tolist())
+        live.tail = [*self.tail[: first - self._known], *rows]
+        return live
 
     def _step(self, edge: Edge, forward: bool) -> Row:
         step = edge.quat_xyzw + (edge.translation or _ORIGIN[4:])
@@ -71,7 +84,7 @@ def reckoned(known: Poses, steps: Edges) -> Poses:
         steps.i.tolist(), np.concatenate(steps.measured).T.tolist(), strict=True
     ):
         live.tail.append(compose(live[parent], step))
-    return live.tail_poses(known.size + len(steps))
+    return live.between(known.size, known.size + len(steps))
 
 
 def inverse(row: Row) -> Row:

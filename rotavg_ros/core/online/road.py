@@ -4,7 +4,9 @@ import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.algebra.twists import diagonals
 from rotavg_ros.core.cycles.drive import Drive, step_reach
+from rotavg_ros.core.cycles.errors import STEP_LEVELS
 from rotavg_ros.core.cycles.paths import Links, Paths, joints
 from rotavg_ros.core.measurements.table import Edges
 from rotavg_ros.core.model.shapes import Shapes
@@ -45,6 +47,15 @@ class Road:
             self._odometry = Paths(self.forest, poses, old.centre, *sums)
             self._joints = np.concatenate([self._joints, joints(steps)])
         return self._odometry
+
+    def doubt(self, ends: np.ndarray, sigmas: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        """By part, the root mean square error of the odometry between two keyframes."""
+        paths, twists = self.odometry, self.sender.twists
+        to_end = twists.shift(paths.poses.t[:, ends[1:]] - paths.centre)
+        (steps,), (means,) = paths.between(ends[:1], ends[1:], to_end)
+        variances = sigmas[STEP_LEVELS] ** 2 @ diagonals(steps)
+        variances += ((means[:, 1:] @ spreads) ** 2).sum(axis=1)
+        return np.sqrt(np.abs(variances) @ twists.parts)
 
     def bent(self, poses: Poses, loops: Shapes) -> tuple[Paths, Shapes]:
         """Linearised at `poses`, with just the keyframes that `loops` need; and those on it."""

@@ -24,7 +24,7 @@ _PRIOR_DISSENT = 8  # rejected priors more than a third of those since the last 
 
 class Schedule:
     def __init__(self, graph: Graph) -> None:
-        self._graph, self._dissent, self._reviewed = graph, _DISSENT, 0
+        self._graph, self.dissent, self._reviewed = graph, _DISSENT, 0
         self._keyframes = 0  # at the last full solve
         self._idle = 0  # full solves in a row
 
@@ -41,7 +41,7 @@ class Schedule:
         enough = max(_FIRST_REVIEW, _GROWTH * (1 + self._idle) * self._reviewed)
         grown = len(self._graph.edges) - count >= enough
         grown |= bent and count > _BENT_GROWTH ** (1 + self._idle) * self._keyframes
-        return grown or (len(dissent) >= self._dissent and count >= int(_REST * self._keyframes))
+        return grown or (len(dissent) >= self.dissent and count >= int(_REST * self._keyframes))
 
     @staticmethod
     def priors_due(priors: PriorStore, followed: int) -> bool:
@@ -64,6 +64,6 @@ class Schedule:
             min(self._idle + 1, _MOST_IDLE) if idle and self._reviewed >= _FIRST_REVIEW else 0
         )
         self._reviewed, self._keyframes = len(weights) - keyframes, keyframes
-        if len(dissent) >= self._dissent:
+        if len(dissent) >= self.dissent:
             rows = [row for row in dissent if row < len(weights)]
-            self._dissent = _DISSENT if weights[rows].any() else 2 * len(dissent)
+            self.dissent = _DISSENT if weights[rows].any() else 2 * len(dissent)

@@ -19,6 +19,7 @@ from rotavg_ros.core.online.holds import Holds
 from rotavg_ros.core.online.judge import Judge, Revisit
 from rotavg_ros.core.online.live import reckoned
 from rotavg_ros.core.online.road import Road
+from rotavg_ros.core.online.strays import Doubt
 
 _CHUNK = 16  # loops that are weighed together
 _REVISITS_PER_BEND = 16
@@ -33,18 +34,17 @@ class Tracker:
     def __init__(
         self, review: Review, solution: Solution, order: np.ndarray, rows: np.ndarray
     ) -> None:
-        drive, _, revisits, settled, _ = review
+        drive, settled = review.drive, review.settled
         self.now, self._sigmas, self._near = solution, settled.estimate.sigmas, settled.crowds[0]
         self.dissent: list[int] = []  # the longest run of edges that agree and are not accepted
         self._likely: dict[Revisit, int] = {}  # pending, each with the keyframe of its last loop
         self._place = np.argsort(order) if (np.diff(order) < 0).any() else None
         self._road = Road(drive)
         self._judge = Judge(review, rows[drive.rows], self._road)
-        self._revisits = np.sum(settled.accepted & (drive.shapes.kinds[revisits.leader] == LOOP))
         used, metric = drive.shapes[settled.used], bool(drive.shapes.sender.twists.part.any())
         variances = used.variances(self._sigmas) / np.maximum(settled.weights, 0.01)
         self._averager = Averager(solution.poses.take(order), used.edges, variances, metric)
-        self.holds = Holds(drive.shapes, self._sigmas)
+        self.holds = Holds(drive.shapes, self._sigmas, self._doubt)
         self._seen = np.zeros(2 * len(KINDS), bool)
         self._seen[_sorts(drive.shapes.edges[drive.rows >= 0])] = True
 
@@ -56,7 +56,12 @@ class Tracker:
     @property
     def bent(self) -> bool:
         """Whether loops have bent the map often, which the fast update does only roughly."""
-        return bool(self._judge.bends > self._revisits // _REVISITS_PER_BEND)
+        return bool(self._judge.bends > self._judge.true // _REVISITS_PER_BEND)
+
+    @property
+    def wary(self) -> bool:
+        """Whether most lone loops have been false."""
+        return self._judge.wary
 
     def unsure(self, count: int) -> bool:
         """Whether, at `count` keyframes, a likely revisit has ended with too little support."""
@@ -72,7 +77,7 @@ class Tracker:
 
     def advance(self, count: int, edges: Edges, config: Config) -> None:
         """Take in the unseen edges, and the keyframes up to `count`."""
-        now, self._edges, self.holds.waiting = self.now, edges, 0
+        now, self._edges, waiting, self.holds.waiting = self.now, edges, self.holds.waiting, []
         rows = np.arange(len(now.weights), len(edges))
         weights, chances = (
             np.concatenate([x, np.ones(len(rows))]) for x in (now.weights, now.chances)
@@ -90,10 +95,13 @@ class Tracker:
             self.dissent = max(self.dissent, max(runs, key=len)[1:].tolist(), key=len)
             admitted = rows[closes].tolist()
             rows, closing = rows[~near & ~idle], closing[~near & ~idle]
-        for start in range(0, max(len(rows), 1), _CHUNK):
-            chunk, bends = slice(start, start + _CHUNK), self._judge.bends
+        held = np.isin(rows, waiting)
+        cuts = [0, *np.flatnonzero(~held)[_CHUNK::_CHUNK].tolist(), len(rows)]
+        for chunk in map(slice, cuts, cuts[1:]):
+            bends = self._judge.bends
             if len(rows):
-                admitted += self._weigh_loops(rows[chunk], closing[chunk], chances, config.gate)
+                facts = rows[chunk], closing[chunk], held[chunk]
+                admitted += self._weigh_loops(*facts, chances, config.gate)
             if admitted and (self._judge.bends > bends or chunk.stop >= len(rows)):
                 weights[admitted], admitted = self._close(np.array(admitted), *every, config), []
         poses, iterations = self._averager.poses, self._averager.iterations
@@ -102,6 +110,11 @@ class Tracker:
         self.now = replace(
             now, poses=poses, weights=weights, chances=chances, iterations=iterations
         )
+
+    def _doubt(self, a: int, b: int) -> Doubt:
+        ends = np.array([a, b])
+        ends = ends if self._place is None else self._placed(ends)
+        return Doubt(*self._road.doubt(ends, self._sigmas, self._judge.spreads).tolist())
 
     def _extend(self, count: int, rows: np.ndarray) -> tuple[np.ndarray, Shapes]:
         """Hang each new keyframe on its shortest edge to an earlier one, or on a gap.
@@ -133,20 +146,22 @@ class Tracker:
         return rows, shapes[steps:]
 
     def _weigh_loops(
-        self, rows: np.ndarray, loops: Shapes, chances: np.ndarray, gate: float
+        self, rows: np.ndarray, loops: Shapes, held: np.ndarray, chances: np.ndarray, gate: float
     ) -> list[int]:
         """Set the `chances` of all that were weighed, and return the newly accepted rows."""
         admitted, judge = [], self._judge
-        for revisit in judge.weigh(rows, loops, self._averager.poses, self._shaped, gate):
+        for revisit in judge.weigh(rows, loops, held, self._averager.poses, self._shaped, gate):
             chances[judge.rows[revisit.loops]] = expit(revisit.odds)
-            if not revisit.accepted and revisit.odds > priors.CAUTION_NATS / 2:
+            if revisit.far and not revisit.accepted and revisit.odds > priors.CAUTION_NATS / 2:
                 self._likely = self._likely | {revisit: self._averager.poses.size}
             elif revisit in self._likely:
                 self._likely = {r: seen for r, seen in self._likely.items() if r is not revisit}
             if revisit.accepted and revisit.waiting:
                 admitted += judge.rows[revisit.loops[-revisit.waiting :]].tolist()
                 revisit.waiting = 0
-            elif revisit.waiting > max(len(self.dissent), revisit.odds > 0, 2 * revisit.stray):
+            elif revisit.far and revisit.waiting > max(
+                len(self.dissent), revisit.odds > 0 or judge.wary, 2 * revisit.stray
+            ):
                 self.dissent = judge.rows[revisit.loops].tolist()
         return admitted
 
