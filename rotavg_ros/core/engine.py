@@ -60,6 +60,9 @@ class Engine:
         graph, config, added, rest = self.graph, self.config, 0, iter(edges)
         while batch := list(islice(rest, _BATCH)):
             with self.lock:
+                if len(batch) == _BATCH and graph.add_closing(batch, config.max_edges):
+                    added += _BATCH
+                    continue
                 known = len(graph.keys)
                 try:
                     for edge in batch:

@@ -52,7 +52,7 @@ class Laplacian:
             cholesky = cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)
             return lambda b: cho_solve(cholesky, b.T, check_finite=False).T
         if self._dense:
-            return _iterative(self._matrix(weights, diagonal).T, diagonal)
+            return _iterative(self._matrix(weights, diagonal).T, diagonal, self.free)
         lu = Factor(self._matrix(weights, diagonal))
         return lambda b: lu.solve(b.T).T
 
@@ -87,23 +87,28 @@ def compress(count: int, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, ...]
     return slots, (cells % count).astype(np.int32), indptr.astype(np.int32)
 
 
-def _iterative(matrix: csr_matrix, diagonal: np.ndarray) -> Solve:
+def _iterative(matrix: csr_matrix, diagonal: np.ndarray, free: np.ndarray) -> Solve:
     """Conjugate gradients on all right-hand sides at once, which SciPy's `cg` cannot do."""
+    # All free vertices can turn as one, held only by the root's edges. That is solved apart.
+    together = free / np.sqrt(max((matrix @ free).sum(), 1e-9 * diagonal.max()))
+
+    def guess(residual: np.ndarray) -> np.ndarray:
+        return residual / diagonal + np.outer(residual @ together, together)
 
     def solve(b: np.ndarray) -> np.ndarray:
-        residual = b.T.copy()
-        x, direction = np.zeros_like(residual), residual / diagonal[:, None]
+        residual = b.copy()
+        x, direction = np.zeros_like(residual), guess(residual)
         energy = first = np.vdot(residual, direction)
         for _ in range(500):
             if energy <= 1e-6 * first:
                 break
-            image = matrix @ direction
+            image = np.array([matrix @ row for row in direction])
             step = energy / np.vdot(direction, image)
             x += step * direction
             residual -= step * image
-            scaled = residual / diagonal[:, None]
+            scaled = guess(residual)
             energy, before = np.vdot(residual, scaled), energy
             direction = scaled + energy / before * direction
-        return x.T
+        return x
 
     return solve

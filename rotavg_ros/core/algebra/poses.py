@@ -45,8 +45,9 @@ class Poses(NamedTuple):
     def inverted_where(self, flip: np.ndarray) -> "Poses":
         if not flip.any():
             return self
-        inverse = self.inverse()
-        return Poses(np.where(flip, inverse.R, self.R), np.where(flip, inverse.t, self.t))
+        rows, R, t = np.flatnonzero(flip), self.R.copy(), self.t.copy()
+        R[:, rows], t[:, rows] = self.take(rows).inverse()
+        return Poses(R, t)
 
 
 ORIGIN = Poses(so3.IDENTITY, np.zeros(3))  # One pose is a `Poses` of flat arrays.

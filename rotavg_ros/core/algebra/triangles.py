@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 from rotavg_ros.core.algebra import so3
 
 _TABLE_LIMIT = 5000  # Up to this many vertices, a dense table finds edges fastest.
+_BLOCK = 8192  # edges whose triangles fit the cache
 _EXACT = 5e-4  # rad; smaller triangle errors are rounding
 _TWO_SIGMA = 1.5  # of an edge's Gaussian noise on one axis, in first deciles of triangle errors
 _BEYOND_RIGHT_ANGLE = 1 / 2 + 1 / np.pi  # the share of all rotations that turn further
@@ -38,41 +39,44 @@ def sample_triangles(
     tail, head = np.r_[i, j], np.r_[j, i]
     # Single precision is good to a twentieth of a degree here, and twice as fast.
     single = i_R_j.astype(np.float32, order="C")
-    tail_R_head = np.hstack([single, so3.conjugate(single)])
+    tail_R_head = np.hstack([single, so3.conjugate(single)]).T.copy()
     arcs = np.unique(tail.astype(np.int64) * count + head, return_index=True)[1]
     numbers = csr_matrix((arcs.astype(np.int32) + 1, (tail[arcs], head[arcs])), (count, count))
     table = numbers.toarray() if count <= _TABLE_LIMIT else numbers
     degree = np.diff(numbers.indptr)
     # Try the neighbours of the end that has fewer, each once, from a random start.
     out = np.where(degree[i] <= degree[j], 0, total) + np.arange(total)
-    rows = np.array(
-        [np.arange(total), out, head[out], numbers.indptr[tail[out]], degree[tail[out]]]
-    )
-    start, missing, parts = rng.integers(0, 2**30, total, np.int32), np.full(total, each), []
-    number = np.tile(np.arange(total), 2)
+    start = rng.integers(0, 2**30, total, np.int32)
+    rows = np.array([out, head[out], numbers.indptr[tail[out]], degree[tail[out]], start], np.int32)
+    sides, error, done = np.empty((3, each * total), np.intp), np.empty(each * total), 0
+    for first in range(0, total, _BLOCK):
+        a_b, a_c, b_c = found = _closed(rows[:, first : first + _BLOCK], numbers, table, each)
+        a_R_b, a_R_c, b_R_c = (tail_R_head.take(x, axis=0).T.copy() for x in (a_b, a_c, b_c))
+        cosine = np.abs(np.einsum("ij,ij->j", so3.multiply(a_R_b, b_R_c), a_R_c))
+        part, done = slice(done, done + len(cosine)), done + len(cosine)
+        sides[:, part] = found - (found >= total) * np.int32(total)
+        error[part] = 2 * np.arccos(np.minimum(cosine, 1), dtype=float)
+    return Triangles(sides[0, :done], sides[1, :done], sides[2, :done], error[:done])
+
+
+def _closed(
+    rows: np.ndarray, numbers: csr_matrix, table: np.ndarray | csr_matrix, each: int
+) -> np.ndarray:
+    """The arcs a-b, a-c and b-c of triangles. `numbers` and `table` count arcs from one."""
+    missing, parts = np.full(rows.shape[1], each), []
     for attempt in range(6 * each):
-        edges, a_b, b, first, choices = rows
+        a_b, b, first, choices, start = rows
         slot = first + (start + attempt * 7919) % choices
-        b_c = np.asarray(table[b, numbers.indices[slot]]).ravel() - 1
-        closed = np.flatnonzero(b_c >= 0)
-        a_c, b_c = numbers.data[slot[closed]] - 1, b_c[closed]
-        around = so3.multiply(tail_R_head.take(a_b[closed], axis=1), tail_R_head.take(b_c, axis=1))
-        cosine = np.abs(np.einsum("ij,ij->j", around, tail_R_head.take(a_c, axis=1)))
-        parts.append(
-            (
-                edges[closed],
-                number[a_c],
-                number[b_c],
-                2 * np.arccos(np.minimum(cosine, 1), dtype=float),
-            )
-        )
+        b_c = np.asarray(table[b, numbers.indices.take(slot)]).ravel()
+        closed = b_c.nonzero()[0]
+        parts.append((a_b[closed], numbers.data.take(slot[closed]) - 1, b_c[closed] - 1))
         missing[closed] -= 1
         going = np.flatnonzero((missing > 0) & (attempt + 1 < choices))
         if not len(going):
             break
         if len(going) < len(missing):
-            rows, start, missing = rows.take(going, axis=1), start[going], missing[going]
-    return Triangles(*map(np.concatenate, zip(*parts, strict=True)))
+            rows, missing = rows.take(going, axis=1), missing[going]
+    return np.concatenate(parts, axis=1)
 
 
 def noise_level(triangles: Triangles) -> float:
@@ -96,7 +100,8 @@ def edge_trust(triangles: Triangles, edge_count: int, level: float) -> np.ndarra
     edge, second, third, error = triangles
     consistency, trust = (1 + (error / level) ** 2) ** -2, np.ones(edge_count)
     for _ in range(_ROUNDS):
-        say = (trust[second] * trust[third]) ** 2
+        say = (trust**2).take(second)
+        say *= (trust**2).take(third)
         agreed, said = (np.bincount(edge, v, edge_count) for v in (say * consistency, say))
         trust = (agreed + _TINY * _UNTESTED) / (said + _TINY)
     return trust

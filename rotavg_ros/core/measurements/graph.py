@@ -13,6 +13,7 @@ from rotavg_ros.core.measurements.table import NEAR_GAP, Edges
 
 NO_STAMP = -(2**63)
 _ZERO = (0.0, 0.0, 0.0)
+_BLOCK = 2048  # edges that stay in the cache while their fields are read
 # Identity as a covariance, and as g2o's information with and without its factor of four.
 _PLACEHOLDERS = {np.diag([t] * 3 + [r] * 3).tobytes() for t in (0.0, 1.0) for r in (0.25, 1.0, 4.0)}
 
@@ -24,10 +25,11 @@ class _Table:
         self.size = 0
         self._arrays: list[np.ndarray] = []
 
-    def append(self, *parts: np.ndarray) -> None:
+    def append(self, *parts: np.ndarray, room: int = 0) -> None:
         end = self.size + parts[0].shape[-1]
         if not self._arrays or end > self._arrays[0].shape[-1]:
-            grown = [np.empty((*part.shape[:-1], end + end // 2), part.dtype) for part in parts]
+            room = max(end + end // 2, room)
+            grown = [np.empty((*part.shape[:-1], room), part.dtype) for part in parts]
             for new, old in zip(grown, self._arrays, strict=False):
                 new[..., : self.size] = old[..., : self.size]
             self._arrays = grown
@@ -101,6 +103,31 @@ class Graph:
             self._came_by_loop = far
         return True
 
+    def add_closing(self, edges: list[Edge], max_edges: int) -> bool:
+        """Store them all in one go, if each just joins two keyframes of the one component anew."""
+        if self.components != 1 or len(self.edges) + len(edges) > max_edges:
+            return False
+        try:
+            sources = [self.index[edge.source] for edge in edges]
+            targets = [self.index[edge.target] for edge in edges]
+        except (KeyError, AttributeError):
+            return False
+        i, j = np.array(sources, np.int64), np.array(targets, np.int64)
+        pairs = (np.minimum(i, j) << 32 | np.maximum(i, j)).tolist()
+        new = dict(zip(pairs, edges, strict=True))
+        if len(new) < len(edges) or not self._first_on_pair.keys().isdisjoint(pairs):
+            return False
+        loops = np.flatnonzero((np.abs(i - j) > NEAR_GAP) | self._came_by_loop)
+        before = len(self.edges)
+        self._first_on_pair |= new
+        self.sources += sources
+        self.targets += targets
+        self.edges += edges
+        self.last_cycle = len(self.edges)
+        if len(loops):
+            self.last_loop = before + int(loops[-1]) + 1
+        return True
+
     def _add_keyframes(self, edge: Edge, max_keyframes: int) -> None:
         new = [key for key in (edge.source, edge.target) if key not in self.index]
         if len(self.keys) + len(new) > max_keyframes:
@@ -149,11 +176,11 @@ class Graph:
         """The first `count` edges."""
         with self._table_lock:
             done = self._edge_table.size
-            if count > done or not done:
-                new = _as_arrays(self.edges[done:count])
-                ends = (np.array(end[done:count], np.intp) for end in (self.sources, self.targets))
-                new = new.between(*ends)
-                self._edge_table.append(*new.columns)
+            for first in range(done, max(count, 1), _BLOCK):
+                rows = slice(first, min(first + _BLOCK, count))
+                ends = (np.array(end[rows], np.intp) for end in (self.sources, self.targets))
+                new = _as_arrays(self.edges[rows]).between(*ends)
+                self._edge_table.append(*new.columns, room=count)
             return Edges(*self._edge_table.first(count))
 
     def timeline(self, count: int, edges: Edges) -> tuple[np.ndarray, np.ndarray]:

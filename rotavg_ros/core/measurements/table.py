@@ -13,6 +13,7 @@ from rotavg_ros.core.algebra.poses import Poses
 ODOMETRY, NEAR, LOOP = range(3)
 KINDS = ("odometry", "near", "loop")
 NEAR_GAP = 10  # An edge that spans more keyframes than this is a loop.
+_BLOCK = 8192  # edges whose products fit the cache
 
 
 def kinds_of(gap: np.ndarray) -> np.ndarray:
@@ -83,6 +84,9 @@ class Edges:
 
     def rotation_residuals(self, world_R: np.ndarray) -> np.ndarray:
         """The world-frame turn that would take each keyframe j to where its edge puts it."""
+        if len(self) > _BLOCK:
+            blocks = (self[k : k + _BLOCK] for k in range(0, len(self), _BLOCK))
+            return np.hstack([block.rotation_residuals(world_R) for block in blocks])
         predicted = so3.multiply(world_R.take(self.i, axis=1), self.i_R_j)
         return so3.log(so3.multiply(predicted, so3.conjugate(world_R.take(self.j, axis=1))))
 
