@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from rotavg_ros import Prior, Trajectory
@@ -53,6 +52,8 @@ def sensed(keys: list[Key], every_frame: Trajectory, kind: str, seed: int) -> Se
 
 def _tilt_errors(count: int, rng: np.random.Generator) -> Rotation:
     """Noise, a slow bias, and a car that brakes or speeds up at a tenth of the keyframes."""
+    from scipy.signal import lfilter  # Its 30 MB would count in every solver's peak.
+
     white, drive = rng.normal(size=(2, count, 3))
     bias = lfilter([np.sqrt(1 - _BIAS_MEMORY**2)], [1, -_BIAS_MEMORY], drive, axis=0)
     degrees = _NOISE_DEG * white + _BIAS_DEG * bias

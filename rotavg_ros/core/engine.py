@@ -155,6 +155,9 @@ class Engine:
         with self._optimizing:
             if self.settled:
                 return
+            with self._updating:
+                if self._solved.tracker:
+                    self._solved.tracker.lighten()
             solved = self._solve(final=True)
             solved = self._caught_up(solved, self.sizes())  # Most of it, while updates go on.
             with self._updating:

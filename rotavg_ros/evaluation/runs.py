@@ -1,6 +1,7 @@
 """Feed recorded edges to a `Backend`, at once or as a front-end would, and time it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from time import perf_counter
@@ -11,7 +12,7 @@ from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.core.results import Pose, Trajectory
+from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.contents import GraphFile
 
 
@@ -53,7 +54,7 @@ def run_online(
     `updated` is called after each loop update, and is not timed.
     """
     backend, seconds, loop_ms = _backend(config, more), 0.0, []
-    live: dict[Key, Pose] = {}
+    live, rows = array("d"), dict[Key, int]()
     for keys, arrivals in _by_keyframe(edges):
         started = perf_counter()
         backend.add_edges(arrivals)
@@ -65,7 +66,8 @@ def run_online(
             updated(backend)
             started += perf_counter() - ended
         for key in keys:
-            live[key] = backend.pose(key)
+            pose, rows[key] = backend.pose(key), len(rows)
+            live.extend(pose.position + pose.quat_xyzw)
         if backend.optimize_due:
             backend.optimize()
         seconds += perf_counter() - started
@@ -74,8 +76,7 @@ def run_online(
     backend.optimize()
     seconds += perf_counter() - started
     final = backend.trajectory()
-    positions = np.reshape([live[key].position for key in final.keys], (-1, 3))
-    quats = np.reshape([live[key].quat_xyzw for key in final.keys], (-1, 4))
+    positions, quats = np.hsplit(np.reshape(live, (-1, 7))[[rows[key] for key in final.keys]], [3])
     return Run(backend, seconds, loop_ms, Trajectory(final.keys, positions, quats, final.stamps_ns))
 
 
@@ -95,16 +96,17 @@ def _overrule(backend: Backend, more: GraphFile, edges: Iterable[Edge]) -> None:
             backend.overrule(edge, more.overrules[edge])
 
 
-def _by_keyframe(edges: Sequence[Edge]) -> list[tuple[list[Key], list[Edge]]]:
+def _by_keyframe(edges: Sequence[Edge]) -> Iterator[tuple[list[Key], Sequence[Edge]]]:
     """Cut before each edge that brings new keyframes: those, and the edges up to the next cut."""
-    seen: set[Key] = set()
-    groups: list[tuple[list[Key], list[Edge]]] = []
-    for edge in edges:
+    seen, keys, first = set[Key](), list[Key](), 0
+    for row, edge in enumerate(edges):
         if new := [key for key in (edge.source, edge.target) if key not in seen]:
+            if keys:
+                yield keys, edges[first:row]
             seen.update(new)
-            groups.append((new, []))
-        groups[-1][1].append(edge)
-    return groups
+            keys, first = new, row
+    if keys:
+        yield keys, edges[first:]
 
 
 def in_arrival_order(edges: Iterable[Edge], keys: Sequence[Key]) -> list[Edge]:

@@ -1,5 +1,7 @@
 """Loops that need no step of the whole map."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -47,7 +49,7 @@ def test_a_loop_that_nearly_holds_moves_only_the_keyframes_since_the_last():
     simulated, truth = drive(1500, loop_every=4, noise_m=0.08, loop_noise_m=0.02)
     rows, gains = np.flatnonzero(simulated.loop)[20:], []
     backend = solved(simulated.edges[: rows[0] + 1])
-    for last, row in zip(rows, rows[1:], strict=False):
+    for last, row in pairwise(rows):
         backend.add_edges(simulated.edges[last + 1 : row + 1])
         before, loop = backend.trajectory(), simulated.edges[row]
         backend.update()

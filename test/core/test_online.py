@@ -1,6 +1,8 @@
 """The fast update, what it keeps, and edges that come in an awkward order."""
 
+import gc
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -152,6 +154,30 @@ def test_new_settings_call_for_a_new_solve():
     assert not backend.settled
     backend.optimize()
     assert backend.settled and not np.allclose(backend.trajectory().positions, before)
+
+
+def test_a_full_solve_frees_the_last_one_without_the_garbage_collector():
+    backend = tracked(drive(false_share=0.5)[0].edges)
+    tracker = weakref.ref(backend._engine._solved.tracker)
+    gc.disable()
+    try:
+        backend.optimize()
+        assert tracker() is None
+    finally:
+        gc.enable()
+
+
+def test_what_a_large_graph_frees_is_built_again(monkeypatch):
+    edges = drive(1500, false_share=0.3)[0].edges
+    usual = tracked(edges[1200:], solved(edges[:1200]))
+    for module in "online.tracker", "cycles.drive":
+        monkeypatch.setattr(f"rotavg_ros.core.{module}.LARGE", 0)
+    backend = solved(edges[:1200])
+    for first in range(1200, len(edges), 50):
+        backend._engine._solved.tracker.lighten()
+        tracked(edges[first : first + 50], backend)
+    assert (backend.verdicts().accepted == usual.verdicts().accepted).all()
+    assert (errors(backend, usual.trajectory()) < 1e-3).all()
 
 
 def test_edges_updates_and_optimisation_may_each_have_a_thread():

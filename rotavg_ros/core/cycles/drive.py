@@ -16,6 +16,7 @@ from rotavg_ros.core.model.noise import NoisePrior, roughness
 from rotavg_ros.core.model.sender import Sender
 from rotavg_ros.core.model.shapes import Shapes
 
+LARGE = 10_000  # keyframes, from which memory is worth the time to compute a thing twice
 _LAST_RESORT = 1e3  # the cost in the tree of an edge that is no odometry, or is outvoted
 
 
@@ -73,8 +74,12 @@ class Drive:
 
     @cached_property
     def odometry(self) -> Paths:
-        poses = self.forest.compose(*self.steps.edges.measured)
-        return Paths.along(self.forest, self.steps, poses)
+        return Paths.of_odometry(self.forest, self.steps)
+
+    def lighten(self) -> None:
+        """Make room for a factor."""
+        if len(self.steps) > LARGE:
+            vars(self).pop("odometry", None)
 
     @cached_property
     def prior(self) -> NoisePrior:

@@ -37,13 +37,13 @@ def mended(drive: Drive, short: ShortCycles, revisits: Revisits) -> tuple[Drive,
     """
     forest, leaders = drive.forest, drive.shapes[revisits.leader]
     i, j, support = leaders.edges.i, leaders.edges.j, revisits.support
-    odds = score.Crowd().odds(drive.odometry.cycles(leaders).densities(short.sigmas), support)
     crossed = forest.crossings(i, j, np.ones(len(i)))[1:] > 0.5
     crossed &= ~_vouched(drive, revisits) & ~drive.steps.edges.forced
-    failing = support * ((odds < 0) & (leaders.kinds == LOOP) & leaders.measured.all(axis=1))
-    suspects = _suspects(
-        drive, crossed, revisits.leader[failing.argmax()] if failing.any() else None
-    )
+    whole = np.flatnonzero((leaders.kinds == LOOP) & leaders.measured.all(axis=1))
+    densities = drive.odometry.cycles(leaders[whole]).densities(short.sigmas)
+    failing = whole[score.Crowd().odds(densities, support[whole]) < 0]
+    longest = revisits.leader[failing[support[failing].argmax()]] if len(failing) else None
+    suspects = _suspects(drive, crossed, longest)
     if not suspects:
         return None
     marks = np.zeros(len(crossed))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rotavg_ros.core.algebra.twists import diagonals, times, transposed
-from rotavg_ros.core.cycles.drive import Drive
+from rotavg_ros.core.cycles.drive import LARGE, Drive
 from rotavg_ros.core.cycles.short import Revisits
 from rotavg_ros.core.refinement.gauss_newton import Refined
 
@@ -16,7 +16,7 @@ _BATCHES = 4  # All at once, they would take more memory than the factor.
 def left_out(
     drive: Drive, revisits: Revisits, accepted: np.ndarray, refined: Refined, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cycles' errors, whitened samples of those, and their covariances."""
+    """The cycles' errors, samples of those, and their covariances."""
     (poses, sigmas, spreads, *_), _, system, left, _ = refined
     leaders, twists = drive.shapes[revisits.leader], drive.shapes.sender.twists
     affordable = (
@@ -40,18 +40,19 @@ def left_out(
         )
 
     samples, out = np.empty((len(i), twists.size, count)), ~accepted
-    for batch, columns in enumerate(np.split(np.arange(count), _BATCHES)):
-        changes, leftover = system.simulate(spreads, len(columns), seed * _BATCHES + batch)
+    batches = _BATCHES * (1 + (poses.size > LARGE))
+    for batch, columns in enumerate(np.array_split(np.arange(count), batches)):
+        changes, leftover = system.simulate(spreads, len(columns), seed * batches + batch)
         part = slice(columns[0], columns[-1] + 1)
         samples[out, :, part] = transposed(axes[out]) @ system.between(changes, i[out], j[out])
         samples[accepted, :, part] = pull(leftover[rows])
+        del changes, leftover
     own, covariance = root @ transposed(root), samples @ transposed(samples) / count
     information = covariance[accepted]
     information += (1e-12 * diagonals(information) + 1e-30)[:, None] * twists.identity
     covariance[accepted] = inverse = np.linalg.inv(information)
     error[accepted] = times(inverse, pull(left[members, :, None])[:, :, 0])
+    samples[accepted] = inverse @ samples[accepted]
     # The loops of a revisit may share an error as large as one loop's own.
     covariance += own * (1 - accepted / revisits.size)[:, None, None]
-    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-    whitening[accepted] = whitening[accepted] @ inverse
-    return error, whitening @ samples, covariance
+    return error, samples, covariance

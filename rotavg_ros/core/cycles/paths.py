@@ -93,6 +93,10 @@ class Paths:
                 sums[0][1:][rows], sums[1][1:][rows] = terms
         return Paths(forest, poses, centre, *(forest.from_root(x, in_place=True) for x in sums))
 
+    @staticmethod
+    def of_odometry(forest: Forest, steps: Shapes) -> "Paths":
+        return Paths.along(forest, steps, forest.compose(*steps.edges.measured))
+
     def cycles(self, shapes: Shapes, closed: np.ndarray | None = None) -> Cycles:
         """The cycle of each edge through the tree. The poses are meant to fit the `closed` ones."""
         edges, twists = shapes.edges, shapes.sender.twists

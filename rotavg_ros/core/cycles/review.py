@@ -19,6 +19,7 @@ from rotavg_ros.core.model import priors
 from rotavg_ros.core.model.noise import by_part
 from rotavg_ros.core.model.sender import Sender
 from rotavg_ros.core.model.shapes import as_sent_where_needed
+from rotavg_ros.core.refinement.gauss_newton import Estimate
 
 _QUIETER = 1.5  # True loops that are so much less noisy are grouped and searched again.
 
@@ -64,12 +65,36 @@ def review_drive(
     world: World | None,
 ) -> Review:
     """Short cycles first, then revisits against each other, then everything together."""
-    sender, bias = Sender.of(edges), -priors.CAUTION_NATS * cautious
+    bias, holding, found = -priors.CAUTION_NATS * cautious, None, None
+    drive, short, revisits, accepted, estimate = _first_verdicts(count, edges, config, rng, bias)
+    drive.lighten()
+    if world:
+        rows = np.r_[
+            np.flatnonzero(drive.rows[: count - 1] >= 0), revisits.rows[accepted[revisits.group]]
+        ]
+        root = components(count, drive.shapes.edges.i[rows], drive.shapes.edges.j[rows])
+        step = by_part(estimate.sigmas)[:, ODOMETRY] * drive.shapes.sender.usual[:, ODOMETRY]
+        poses, holding, found = ground(estimate.poses, root, world, step, config)
+        drive, estimate = (
+            drive.held(found.stretch).with_gaps_at(poses),
+            estimate._replace(poses=poses),
+        )
+    settled = settle(drive, short, revisits, accepted, estimate, config, bias, holding)
+    if found and holding:
+        found = found.judged(holding, settled.estimate.poses)
+    return Review(drive, short, settled.revisits, settled, found)
+
+
+def _first_verdicts(
+    count: int, edges: Edges, config: Config, rng: np.random.Generator, bias: float
+) -> tuple[Drive, ShortCycles, Revisits, np.ndarray, Estimate]:
+    sender = Sender.of(edges)
     edges = as_sent_where_needed(edges, sender)
     cost = tree_costs(count, edges, sender, rng)
-    drive = Drive.of(count, edges, sender, cost)
-    short, revisits = close_short_cycles(drive)
-    if (change := outvoted(drive, short, revisits, len(edges))).any():
+    first = drive = Drive.of(count, edges, sender, cost)
+    short, revisits = weighed = close_short_cycles(drive)
+    near_odds = short.near_odds(drive, revisits, config.gate)
+    if (change := outvoted(drive, short, revisits, near_odds, len(edges))).any():
         drive = Drive.of(count, edges, sender, cost + change)
         short, revisits = close_short_cycles(drive)
     repaired, best = _searched(drive, short, revisits, config, bias)
@@ -80,24 +105,9 @@ def review_drive(
         if (_QUIETER * by_part(again[0].sigmas) < by_part(short.sigmas))[:, LOOP].any():
             short, revisits = again
             repaired, best = _searched(drive, short, revisits, config, bias)
-    drive = repaired
-    accepted = best.accepted | (short.near_odds(drive, revisits, config.gate) + bias > 0)
-    estimate, holding, found = best.estimate, None, None
-    if world:
-        rows = np.r_[
-            np.flatnonzero(drive.rows[: count - 1] >= 0), revisits.rows[accepted[revisits.group]]
-        ]
-        root = components(count, drive.shapes.edges.i[rows], drive.shapes.edges.j[rows])
-        step = by_part(estimate.sigmas)[:, ODOMETRY] * sender.usual[:, ODOMETRY]
-        poses, holding, found = ground(estimate.poses, root, world, step, config)
-        drive, estimate = (
-            drive.held(found.stretch).with_gaps_at(poses),
-            estimate._replace(poses=poses),
-        )
-    settled = settle(drive, short, revisits, accepted, estimate, config, bias, holding)
-    if found and holding:
-        found = found.judged(holding, settled.estimate.poses)
-    return Review(drive, short, settled.revisits, settled, found)
+    if repaired is not first or short is not weighed[0]:
+        near_odds = short.near_odds(repaired, revisits, config.gate)
+    return repaired, short, revisits, best.accepted | (near_odds + bias > 0), best.estimate
 
 
 def _searched(

@@ -93,7 +93,7 @@ def settle(
         margin = _MARGIN_NATS * (SAMPLES * samples.shape[1] / samples.shape[2]) ** 0.5
         margins = np.where(np.isin(revisits.leader, yielded), priors.CAUTION_NATS, margin)
         gains = np.where(accepted, -odds, odds - margins) * (flips < 2 + accepted)
-        chosen = _independent(gains, accepted, samples)
+        chosen = _independent(gains, accepted, samples, covariance)
         if not (chosen.any() and rounds_left):
             break
         bent = (error[chosen] ** 2 @ drive.shapes.sender.twists.parts[:, 0]).max() > _BENT**2
@@ -184,14 +184,18 @@ def _odds(
     return odds, crowds
 
 
-def _independent(gains: np.ndarray, accepted: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def _independent(
+    gains: np.ndarray, accepted: np.ndarray, samples: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
     """The verdicts to change at once: losers first, and of related ones only the best."""
     chosen = ~accepted & (gains > _SURE_NATS)
     waiting = np.flatnonzero(~chosen & (gains > 0))
     waiting = waiting[np.lexsort((-gains[waiting], ~accepted[waiting]))]
     count, size = samples.shape[2], samples.shape[1]
-    while len(waiting):
-        chosen[waiting[0]], best, waiting = True, samples[waiting[0]], waiting[1:]
-        related = ((samples[waiting] @ best.T / count) ** 2).sum(axis=(1, 2)) - size**2 / count
-        waiting = waiting[related < _RELATED * size]
+    samples = np.linalg.solve(np.linalg.cholesky(covariance[waiting]), samples[waiting])
+    left = np.arange(len(waiting))
+    while len(left):
+        chosen[waiting[left[0]]], best, left = True, samples[left[0]], left[1:]
+        related = ((samples[left] @ best.T / count) ** 2).sum(axis=(1, 2)) - size**2 / count
+        left = left[related < _RELATED * size]
     return chosen

@@ -52,7 +52,7 @@ class ShortCycles(NamedTuple):
     prior: NoisePrior
     crowd: score.Crowd  # of the pairs of loops
 
-    def near_odds(self, drive: Drive, revisits: Revisits, gate: float = score.GATE) -> np.ndarray:
+    def near_odds(self, drive: Drive, revisits: Revisits, gate: float) -> np.ndarray:
         """Each near edge's log odds against the steps alone; minus infinity for loops."""
         near = drive.shapes.kinds[revisits.leader] != LOOP
         densities = drive.odometry.cycles(drive.shapes[revisits.leader[near]]).densities(
@@ -91,13 +91,14 @@ def close_short_cycles(
     return short, _gather(drive, rows, a, b, odds)
 
 
-def outvoted(drive: Drive, short: ShortCycles, revisits: Revisits, count: int) -> np.ndarray:
+def outvoted(
+    drive: Drive, short: ShortCycles, revisits: Revisits, odds: np.ndarray, count: int
+) -> np.ndarray:
     """What to add to the `count` edges' costs in the tree, so that it goes round wrong steps.
 
     A step is wrong where no near edge across it holds, and two of those agree with each other.
     """
     shapes, edges, change = drive.shapes, drive.shapes.edges, np.zeros(count + 1)
-    odds = short.near_odds(drive, revisits)
     a, b = _neighbours(shapes, revisits.leader[np.isfinite(odds) & (odds < 0)])
     agree = agreement(drive.odometry.pairs(shapes[a], shapes[b]), short.sigmas, score.Crowd()) > 0
     first, last = np.maximum(edges.i[a], edges.i[b]), np.minimum(edges.j[a], edges.j[b])

@@ -71,11 +71,14 @@ class Averager:
         self._move(pulls @ potentials[0], edges)
         return weights
 
+    def lighten(self) -> None:
+        self._inverses = []
+
     def _has_room(self, keyframes: int, edges: int) -> bool:
         return bool(self._inverses) and self._inverses[0].has_room(keyframes, edges)
 
     def _factor(self) -> None:
-        self._inverses = []  # Free the old factors first.
+        self.lighten()
         laplacian = Laplacian(self.poses.size, self.i, self.j)
         self._inverses = [GrowingInverse(laplacian, row) for row in self._stiffness[: self._parts]]
 

@@ -41,7 +41,9 @@ class Revisit:
 
 
 class Judge:
-    def __init__(self, review: Review, rows: np.ndarray, road: Road) -> None:
+    def __init__(
+        self, review: Review, rows: np.ndarray, road: Road, shaped: Callable[[np.ndarray], Shapes]
+    ) -> None:
         """`rows` has each of the review's edges' place in the order of arrival."""
         drive, short, revisits, settled, _ = review
         _, self._sigmas, spreads, _ = settled.estimate
@@ -62,7 +64,7 @@ class Judge:
         for loop, group in enumerate(groups.tolist()):
             self._join(loop, made[group])
             made[group].waiting *= not made[group].accepted
-        self._road, self.contested = road, False
+        self._road, self._shaped, self.contested = road, shaped, False
         self.bends = 0  # large corrections so far
 
     @property
@@ -76,16 +78,10 @@ class Judge:
         return bool(self._crowd.before(1.0) < 0)
 
     def weigh(
-        self,
-        rows: np.ndarray,
-        loops: Shapes,
-        held: np.ndarray,
-        poses: Poses,
-        shaped: Callable[[np.ndarray], Shapes],
-        gate: float,
+        self, rows: np.ndarray, loops: Shapes, held: np.ndarray, poses: Poses, gate: float
     ) -> list[Revisit]:
         """Take in a few loops, and return the revisits that were weighed."""
-        new, self._shaped, self._gate = len(self.rows) + np.arange(len(rows)), shaped, gate
+        new, self._gate = len(self.rows) + np.arange(len(rows)), gate
         self.rows = np.concatenate([self.rows, rows])
         self._ends = np.concatenate([self._ends, [loops.edges.i, loops.edges.j]], axis=1)
         self._accepted = np.concatenate([self._accepted, np.zeros(len(rows), bool)])

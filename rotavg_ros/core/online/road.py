@@ -17,7 +17,8 @@ class Road:
     def __init__(self, drive: Drive) -> None:
         self.sender, self._stated = drive.shapes.sender, drive.shapes.stated
         self.forest, self.travelled = drive.forest, drive.forest.accumulate(drive.steps.reach)
-        self._odometry, self._joints = drive.odometry, joints(drive.steps)
+        self._odometry: Paths | None = drive.odometry
+        self._summed, self._joints = [drive.steps.edges], joints(drive.steps)
         self._waiting: list[Edges] = []
 
     def shaped(self, edges: Edges, steps: int = 0) -> Shapes:
@@ -32,11 +33,19 @@ class Road:
         self.travelled = _summed_on(self.travelled, known, steps, step_reach(steps, self.sender))
         self._waiting.append(steps)
 
+    def lighten(self) -> None:
+        self._odometry = None
+
     @property
     def odometry(self) -> Paths:
         """New steps are summed only when a cycle is asked for."""
-        if self._waiting:
+        if self._odometry is None:
+            edges, self._waiting = Edges.joined(self._summed + self._waiting), []
+            steps, self._summed = self.shaped(edges, len(edges)), [edges]
+            self._odometry, self._joints = Paths.of_odometry(self.forest, steps), joints(steps)
+        elif self._waiting:
             old, edges, self._waiting = self._odometry, Edges.joined(self._waiting), []
+            self._summed.append(edges)
             steps, poses = self.shaped(edges, len(edges)), old.poses
             poses = poses.followed_by(reckoned(poses, edges))
             terms = Links.of(steps).terms(poses, old.centre, edges.j)

@@ -6,14 +6,15 @@ import numpy as np
 from scipy.special import expit
 
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.cycles.drive import joining_gaps
+from rotavg_ros.core.cycles.drive import LARGE, joining_gaps
 from rotavg_ros.core.cycles.review import Review
 from rotavg_ros.core.cycles.short import tells_nothing
 from rotavg_ros.core.cycles.solution import Solution
 from rotavg_ros.core.measurements.table import KINDS, LOOP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
 from rotavg_ros.core.model.calibration import corrected
-from rotavg_ros.core.model.shapes import Shapes, as_sent_where_needed
+from rotavg_ros.core.model.shapes import Shapes
+from rotavg_ros.core.online.arrivals import Arrivals
 from rotavg_ros.core.online.averager import Averager
 from rotavg_ros.core.online.holds import Holds
 from rotavg_ros.core.online.judge import Judge, Revisit
@@ -38,13 +39,19 @@ class Tracker:
         self.now, self._sigmas, self._near = solution, settled.estimate.sigmas, settled.crowds[0]
         self.dissent: list[int] = []  # the longest run of edges that agree and are not accepted
         self._likely: dict[Revisit, int] = {}  # pending, each with the keyframe of its last loop
-        self._place = np.argsort(order) if (np.diff(order) < 0).any() else None
-        self._road = Road(drive)
-        self._judge = Judge(review, rows[drive.rows], self._road)
+        self._road = road = Road(drive)
+        self._arrivals = arrivals = Arrivals(road, order, solution.stretch)
+        self._judge = Judge(review, rows[drive.rows], road, arrivals.shaped)
         used, metric = drive.shapes[settled.used], bool(drive.shapes.sender.twists.part.any())
         variances = used.variances(self._sigmas) / np.maximum(settled.weights, 0.01)
         self._averager = Averager(solution.poses.take(order), used.edges, variances, metric)
-        self.holds = Holds(drive.shapes, self._sigmas, self._doubt)
+        sigmas, spreads = self._sigmas, self._judge.spreads
+
+        # As a method it would make a reference cycle, in which the factors would linger.
+        def doubt(*ends: int) -> Doubt:
+            return Doubt(*road.doubt(arrivals.placed(np.array(ends)), sigmas, spreads).tolist())
+
+        self.holds = Holds(drive.shapes, sigmas, doubt)
         self._seen = np.zeros(2 * len(KINDS), bool)
         self._seen[_sorts(drive.shapes.edges[drive.rows >= 0])] = True
 
@@ -67,6 +74,12 @@ class Tracker:
         """Whether, at `count` keyframes, a likely revisit has ended with too little support."""
         return count - priors.REVISIT_KEYFRAMES > min(self._likely.values(), default=count)
 
+    def lighten(self) -> None:
+        """Make room for a full solve. What goes is built again if an update comes meanwhile."""
+        if self.now.poses.size > LARGE:
+            self._road.lighten()
+            self._averager.lighten()
+
     def can_take(self, edges: Edges) -> bool:
         """Whether the full solve knew edges like the unseen ones, and enough of the graph."""
         new = edges[len(self.now.weights) :]
@@ -77,7 +90,8 @@ class Tracker:
 
     def advance(self, count: int, edges: Edges, config: Config) -> None:
         """Take in the unseen edges, and the keyframes up to `count`."""
-        now, self._edges, waiting, self.holds.waiting = self.now, edges, self.holds.waiting, []
+        now, self._arrivals.edges = self.now, edges
+        waiting, self.holds.waiting = self.holds.waiting, []
         rows = np.arange(len(now.weights), len(edges))
         weights, chances = (
             np.concatenate([x, np.ones(len(rows))]) for x in (now.weights, now.chances)
@@ -105,27 +119,19 @@ class Tracker:
             if admitted and (self._judge.bends > bends or chunk.stop >= len(rows)):
                 weights[admitted], admitted = self._close(np.array(admitted), *every, config), []
         poses, iterations = self._averager.poses, self._averager.iterations
-        if self._place is not None:
-            poses = poses.take(self._placed(np.arange(count)))
+        if self._arrivals.reordered:
+            poses = poses.take(self._arrivals.placed(np.arange(count)))
         self.now = replace(
             now, poses=poses, weights=weights, chances=chances, iterations=iterations
         )
-
-    def _doubt(self, a: int, b: int) -> Doubt:
-        ends = np.array([a, b])
-        ends = ends if self._place is None else self._placed(ends)
-        return Doubt(*self._road.doubt(ends, self._sigmas, self._judge.spreads).tolist())
 
     def _extend(self, count: int, rows: np.ndarray) -> tuple[np.ndarray, Shapes]:
         """Hang each new keyframe on its shortest edge to an earlier one, or on a gap.
 
         Return the other edges, which close cycles.
         """
-        road, known, new = (
-            self._road,
-            self._averager.poses.size,
-            self._renumbered(slice(rows[0], None)),
-        )
+        road, known = self._road, self._averager.poses.size
+        new = self._arrivals.renumbered(slice(rows[0], None))
         order = np.lexsort((-new.i, new.j))
         order = order[((new.j >= known) & (new.i < new.j))[order]]
         is_step = np.zeros(len(rows), bool)
@@ -150,7 +156,7 @@ class Tracker:
     ) -> list[int]:
         """Set the `chances` of all that were weighed, and return the newly accepted rows."""
         admitted, judge = [], self._judge
-        for revisit in judge.weigh(rows, loops, held, self._averager.poses, self._shaped, gate):
+        for revisit in judge.weigh(rows, loops, held, self._averager.poses, gate):
             chances[judge.rows[revisit.loops]] = expit(revisit.odds)
             if revisit.far and not revisit.accepted and revisit.odds > priors.CAUTION_NATS / 2:
                 self._likely = self._likely | {revisit: self._averager.poses.size}
@@ -169,24 +175,12 @@ class Tracker:
         self, rows: np.ndarray, new: np.ndarray, known: Shapes, config: Config
     ) -> np.ndarray:
         """The `new` rows' shapes are `known`."""
-        shapes = known[np.searchsorted(new, rows)] if rows.min() >= new[0] else self._shaped(rows)
+        fresh = rows.min() >= new[0]
+        shapes = known[np.searchsorted(new, rows)] if fresh else self._arrivals.shaped(rows)
         edges = corrected(shapes.edges, shapes.kinds, self.now.terms)
         return self._averager.close(
             edges, shapes.variances(self._sigmas), shapes.measured[:, 0], config.cost
         )
-
-    def _shaped(self, rows: np.ndarray) -> Shapes:
-        return self._road.shaped(self._renumbered(rows))
-
-    def _renumbered(self, rows: np.ndarray | slice) -> Edges:
-        edges = self._edges[rows].stretched(self.now.stretch)
-        if self._place is not None:
-            edges = edges.between(self._placed(edges.i), self._placed(edges.j))
-        return as_sent_where_needed(edges, self._road.sender)
-
-    def _placed(self, index: np.ndarray) -> np.ndarray:
-        assert self._place is not None
-        return np.where(index < len(self._place), self._place.take(index, mode="clip"), index)
 
 
 def _sorts(edges: Edges) -> np.ndarray:

@@ -16,6 +16,7 @@ from rotavg_ros.core.refinement.joint import JointProblem, System
 _STEPS = 20
 _PROBES = 6
 _SAME = 0.15  # Levels that differ by less than this share stand.
+_BELOW_NOISE = 0.25  # of the doubt in orientation; a turn by less ends the refinement
 _LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
 _LINEAR_TURN = 0.1  # rad; after a longer step, the residuals that are left mean little
 
@@ -67,7 +68,7 @@ def refine(
     calibrate: bool = False,
     width: float = TIGHT,
 ) -> Refined:
-    """Gauss-Newton, until no keyframe turns by `tolerance` radians and the levels stand.
+    """Gauss-Newton, until the levels stand and turns are below the noise or `tolerance` radians.
 
     If `robust`, edges get Cauchy weights. To `calibrate` is to choose the hypothesis afresh. The
     priors' weights narrow from `width`.
@@ -76,7 +77,7 @@ def refine(
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
     loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
     holding, slack, stride = problem.holding, np.ones(1), _Stride(shapes.sender.twists)
-    learned = sigmas
+    learned, tried = sigmas, [sigmas]
     probed = None  # the levels at which the `expected` residuals were simulated
     for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
@@ -85,8 +86,10 @@ def refine(
             changes, expected = system.simulate(spreads, _PROBES, seed)
             if holding:  # A prior that is far off is no miss where the map itself is in doubt.
                 slack = holding.slack(poses, changes[problem.place[holding.anchors.k]])
-            expected = system.by_edge(expected)
-            expected, probed = np.einsum("mak,mak->ma", expected, expected) / _PROBES, sigmas
+            doubt = (changes[:, shapes.sender.twists.part == 0] ** 2).sum(axis=1).mean(axis=1)
+            enough = max(tolerance, _BELOW_NOISE * np.median(doubt) ** 0.5)
+            expected, probed = system.mean_squares(expected), sigmas
+            del changes
         found = system.left(terms)[turns] ** 2
         system.pull = calibration.unbiased(system.pull, min(found.sum(), expected[turns].sum()))
         if calibrate:
@@ -111,9 +114,9 @@ def refine(
             weights, loose = update, loose[1:]
             continue
         learned = learn(sigmas, Evidence.summed(shapes.level, say * found, say * expected))
-        if not np.allclose(learned, sigmas, rtol=_SAME):
-            sigmas = learned
-        elif turn < tolerance and reweighed >= robust:
+        if not any(np.allclose(learned, levels, rtol=_SAME) for levels in tried):
+            tried.append(sigmas := learned)  # Levels that come round again would never stand.
+        elif turn < enough and reweighed >= robust:
             break
         weights, reweighed = update, reweighed + 1
     if system is None or turn > _LINEAR_TURN:

@@ -168,15 +168,21 @@ class System:
 
     def left(self, terms: np.ndarray) -> np.ndarray:
         """The residuals that a step leaves, by edge."""
-        return self.by_edge(self._left @ np.r_[1, -terms][:, None])[:, :, 0]
+        rows = times(self._left, np.r_[1, -terms])
+        return self._by_edge(rows, self._joined.left(rows[self._runs]))
 
-    def by_edge(self, rows: np.ndarray) -> np.ndarray:
-        problem, count = self.problem, len(self.problem.single)
-        if not len(problem.runs.steps):
-            return rows[:count]
-        edges = np.empty((len(problem.shapes), *rows.shape[1:]))
-        edges[problem.single] = rows[:count]
-        edges[problem.runs.steps] = self._joined.left(rows[count : count + len(problem.runs.i)])
+    def mean_squares(self, left: np.ndarray) -> np.ndarray:
+        """Of what `simulate` left, by edge."""
+        squares = np.einsum("mak,mak->ma", left, left) / left.shape[2]
+        return self._by_edge(squares, self._joined.mean_squares(left[self._runs]))
+
+    @property
+    def _runs(self) -> slice:
+        return slice(first := len(self.problem.single), first + len(self.problem.runs.i))
+
+    def _by_edge(self, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        problem, edges = self.problem, np.empty((len(self.problem.shapes), rows.shape[1]))
+        edges[problem.single], edges[problem.runs.steps] = rows[: len(problem.single)], steps
         return edges
 
     def step(self, terms: np.ndarray, left: np.ndarray) -> np.ndarray:

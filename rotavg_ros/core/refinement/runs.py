@@ -10,6 +10,7 @@ from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import Twists, times, transposed
 from rotavg_ros.core.model.shapes import FIXED, Shapes
 
+_BLOCK = 1024  # steps whose products fit the cache
 _LONGEST = 128  # steps; a longer lever would cost digits
 
 
@@ -46,7 +47,16 @@ class Joined:
 
     def left(self, left: np.ndarray) -> np.ndarray:
         """Share what the runs leave among their steps, whitened."""
-        return transposed(self._noise) @ (transposed(self.whitening) @ left)[self._runs.run]
+        pulls = times(transposed(self.whitening), left)
+        return np.einsum("mab,ma->mb", self._noise, pulls[self._runs.run])
+
+    def mean_squares(self, left: np.ndarray) -> np.ndarray:
+        """Of the same, over the last axis of `left`."""
+        pulls, squares = transposed(self.whitening) @ left, np.empty(self._noise.shape[:2])
+        for rows in (slice(k, k + _BLOCK) for k in range(0, len(squares), _BLOCK)):
+            shares = transposed(self._noise[rows]) @ pulls[self._runs.run[rows]]
+            squares[rows] = np.einsum("mak,mak->ma", shares, shares) / left.shape[2]
+        return squares
 
     def fill(self, changes: np.ndarray, left: np.ndarray, mix: np.ndarray) -> None:
         """Set the inner keyframes' `changes`, given what the steps have `left` of this `mix`."""
