@@ -82,6 +82,8 @@ def diagonals(matrices: np.ndarray) -> np.ndarray:
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    if vectors.ndim == 1:  # One product of all rows is much faster than many small ones.
+        return (matrices.reshape(-1, len(vectors)) @ vectors).reshape(matrices.shape[:-1])
     return (matrices @ vectors[..., None])[..., 0]
 
 

@@ -20,11 +20,15 @@ def finish(
     drive: Drive,
     short: ShortCycles,
     used: np.ndarray,
+    squares: np.ndarray,
     start: Estimate,
     config: Config,
     holding: Holding | None,
 ) -> tuple[Estimate, np.ndarray]:
-    """Neighbouring edges share errors, so what is systematic is learned from distant loops."""
+    """Neighbouring edges share errors, so what is systematic is learned from distant loops.
+
+    `squares` has each edge's squared sigmas at the `start`, or zero if it was not fitted there.
+    """
     spaced = JointProblem(drive.forest, drive.shapes[_spaced(drive, used)], holding=holding)
     # No noise can fold a map that priors hold, so its roughness is no bound.
     free = NoisePrior.of(drive.shapes.stated, np.full(2, np.inf), drive.shapes.sender.step)
@@ -56,7 +60,9 @@ def finish(
     problem = JointProblem(drive.forest, shapes, bool(terms.any() or holding), holding)
     sigmas = np.where(np.arange(FIXED + 1) % len(KINDS) == NEAR, start.sigmas, long.sigmas)
     start = Estimate(start.poses, sigmas, spreads, long.terms)
-    estimate, weights, *_ = refine(problem, start, learn, config.seed, tolerance=_FINAL_TURN)
+    estimate, weights, *_ = refine(
+        problem, start, learn, config.seed, tolerance=_FINAL_TURN, squares=squares[used]
+    )
     return estimate._replace(spreads=long.spreads, terms=estimate.terms * terms.any()), weights
 
 

@@ -1,5 +1,7 @@
 """Each revisit's cycle through all the others, from noise that is passed through the solve."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
@@ -13,9 +15,24 @@ _CHEAP = 400_000  # numbers; a small graph gets as many samples as make up this
 _BATCHES = 4  # All at once, they would take more memory than the factor.
 
 
+class Samples(NamedTuple):
+    """Of each cycle's error, once they are taken through its matrix in `maps`."""
+
+    batches: list[np.ndarray]
+    maps: np.ndarray
+
+    @property
+    def per_axis(self) -> float:
+        return sum(batch.shape[2] for batch in self.batches) / self.maps.shape[1]
+
+    def whitened(self, rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        maps = np.linalg.solve(np.linalg.cholesky(covariance[rows]), self.maps[rows])
+        return maps @ np.concatenate([batch[rows] for batch in self.batches], axis=2)
+
+
 def left_out(
     drive: Drive, revisits: Revisits, accepted: np.ndarray, refined: Refined, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Samples, np.ndarray]:
     """The cycles' errors, samples of those, and their covariances."""
     (poses, sigmas, spreads, *_), _, system, left, _ = refined
     leaders, twists = drive.shapes[revisits.leader], drive.shapes.sender.twists
@@ -39,20 +56,20 @@ def left_out(
             -1, size, columns
         )
 
-    samples, out = np.empty((len(i), twists.size, count)), ~accepted
-    batches = _BATCHES * (1 + (poses.size > LARGE))
+    samples, out = Samples([], np.zeros_like(root) + twists.identity), ~accepted
+    batches, covariance = _BATCHES * (1 + (poses.size > LARGE)), np.zeros_like(root)
     for batch, columns in enumerate(np.array_split(np.arange(count), batches)):
         changes, leftover = system.simulate(spreads, len(columns), seed * batches + batch)
-        part = slice(columns[0], columns[-1] + 1)
-        samples[out, :, part] = transposed(axes[out]) @ system.between(changes, i[out], j[out])
-        samples[accepted, :, part] = pull(leftover[rows])
+        samples.batches.append(part := np.empty((len(i), twists.size, len(columns))))
+        part[out] = transposed(axes[out]) @ system.between(changes, i[out], j[out])
+        part[accepted] = pull(leftover[rows])
         del changes, leftover
-    own, covariance = root @ transposed(root), samples @ transposed(samples) / count
+        covariance += part @ transposed(part)
+    own, covariance = root @ transposed(root), covariance / count
     information = covariance[accepted]
     information += (1e-12 * diagonals(information) + 1e-30)[:, None] * twists.identity
-    covariance[accepted] = inverse = np.linalg.inv(information)
+    covariance[accepted] = samples.maps[accepted] = inverse = np.linalg.inv(information)
     error[accepted] = times(inverse, pull(left[members, :, None])[:, :, 0])
-    samples[accepted] = inverse @ samples[accepted]
     # The loops of a revisit may share an error as large as one loop's own.
     covariance += own * (1 - accepted / revisits.size)[:, None, None]
     return error, samples, covariance

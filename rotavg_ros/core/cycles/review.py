@@ -12,7 +12,7 @@ from rotavg_ros.core.cycles.drive import Drive, tree_costs
 from rotavg_ros.core.cycles.faults import mended
 from rotavg_ros.core.cycles.search import Hypothesis, Search
 from rotavg_ros.core.cycles.settle import Settled, settle
-from rotavg_ros.core.cycles.short import Revisits, ShortCycles, close_short_cycles, outvoted
+from rotavg_ros.core.cycles.short import Revisits, ShortCycles, Survey, outvoted
 from rotavg_ros.core.cycles.solution import Model, Solution
 from rotavg_ros.core.measurements.table import KINDS, LOOP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
@@ -91,22 +91,22 @@ def _first_verdicts(
     sender = Sender.of(edges)
     edges = as_sent_where_needed(edges, sender)
     cost = tree_costs(count, edges, sender, rng)
-    first = drive = Drive.of(count, edges, sender, cost)
-    short, revisits = weighed = close_short_cycles(drive)
-    near_odds = short.near_odds(drive, revisits, config.gate)
+    survey = Survey(drive := Drive.of(count, edges, sender, cost))
+    revisits = survey.revisits(short := survey.levels())
+    near_odds, weighed = survey.near_odds(drive, short, revisits, config.gate), short
     if (change := outvoted(drive, short, revisits, near_odds, len(edges))).any():
-        drive = Drive.of(count, edges, sender, cost + change)
-        short, revisits = close_short_cycles(drive)
+        survey = Survey(drive := Drive.of(count, edges, sender, cost + change))
+        revisits = survey.revisits(short := survey.levels())
     repaired, best = _searched(drive, short, revisits, config, bias)
     true, paired = best.accepted[revisits.group], revisits.size[revisits.group] > 1
     if 0 < np.count_nonzero(true & paired) < np.count_nonzero(paired) / 2:
         # False loops agree with each other too. As the majority, they have set the levels.
-        again = close_short_cycles(drive, revisits.rows[true])
-        if (_QUIETER * by_part(again[0].sigmas) < by_part(short.sigmas))[:, LOOP].any():
-            short, revisits = again
+        again = survey.levels(revisits.rows[true])
+        if (_QUIETER * by_part(again.sigmas) < by_part(short.sigmas))[:, LOOP].any():
+            short, revisits = again, survey.revisits(again)
             repaired, best = _searched(drive, short, revisits, config, bias)
-    if repaired is not first or short is not weighed[0]:
-        near_odds = short.near_odds(repaired, revisits, config.gate)
+    if repaired is not drive or short is not weighed:
+        near_odds = survey.near_odds(repaired, short, revisits, config.gate)
     return repaired, short, revisits, best.accepted | (near_odds + bias > 0), best.estimate
 
 

@@ -14,7 +14,7 @@ from rotavg_ros.core.averaging.placing import average_and_place
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.finish import finish, near_cover
-from rotavg_ros.core.cycles.left_out import SAMPLES, left_out
+from rotavg_ros.core.cycles.left_out import SAMPLES, Samples, left_out
 from rotavg_ros.core.cycles.short import Revisits, ShortCycles
 from rotavg_ros.core.measurements.table import LOOP, NEAR, ODOMETRY
 from rotavg_ros.core.model import calibration, priors, score
@@ -85,12 +85,13 @@ def settle(
                 np.pad(x, (0, len(revisits.size) - len(x))) for x in (accepted, flips)
             )
         refined = refine(problem(), estimate, learn, config.seed, robust=False)
-        estimate = refined.estimate
+        estimate, squares = refined.estimate, np.zeros(len(drive.shapes))
+        squares[used()] = (refined.left**2).sum(axis=1)
         error, samples, covariance = left_out(drive, revisits, accepted, refined, config.seed)
         del refined  # Two factors at once would double the peak memory.
         odds, crowds = _odds(drive, revisits, error, covariance, estimate.sigmas, config.gate)
         odds = np.where(forced(), np.inf, odds + bias)
-        margin = _MARGIN_NATS * (SAMPLES * samples.shape[1] / samples.shape[2]) ** 0.5
+        margin = _MARGIN_NATS * (SAMPLES / samples.per_axis) ** 0.5
         margins = np.where(np.isin(revisits.leader, yielded), priors.CAUTION_NATS, margin)
         gains = np.where(accepted, -odds, odds - margins) * (flips < 2 + accepted)
         chosen = _independent(gains, accepted, samples, covariance)
@@ -105,7 +106,7 @@ def settle(
         if not bent and local.all() and (chosen == (gains > 0)).all():
             break
     if config.refine:
-        estimate, weights = finish(drive, short, used(), estimate, config, holding)
+        estimate, weights = finish(drive, short, used(), squares, estimate, config, holding)
     else:
         estimate, weights, iterations = _averaged(drive.shapes[used()], estimate, holding, config)
     odds = np.where(accepted, np.maximum(odds, 0), np.minimum(odds, 0)) - bias
@@ -185,17 +186,16 @@ def _odds(
 
 
 def _independent(
-    gains: np.ndarray, accepted: np.ndarray, samples: np.ndarray, covariance: np.ndarray
+    gains: np.ndarray, accepted: np.ndarray, samples: Samples, covariance: np.ndarray
 ) -> np.ndarray:
     """The verdicts to change at once: losers first, and of related ones only the best."""
     chosen = ~accepted & (gains > _SURE_NATS)
     waiting = np.flatnonzero(~chosen & (gains > 0))
     waiting = waiting[np.lexsort((-gains[waiting], ~accepted[waiting]))]
-    count, size = samples.shape[2], samples.shape[1]
-    samples = np.linalg.solve(np.linalg.cholesky(covariance[waiting]), samples[waiting])
-    left = np.arange(len(waiting))
+    white, left = samples.whitened(waiting, covariance), np.arange(len(waiting))
+    _, size, count = white.shape
     while len(left):
-        chosen[waiting[left[0]]], best, left = True, samples[left[0]], left[1:]
-        related = ((samples[left] @ best.T / count) ** 2).sum(axis=(1, 2)) - size**2 / count
+        chosen[waiting[left[0]]], best, left = True, white[left[0]], left[1:]
+        related = ((white[left] @ best.T / count) ** 2).sum(axis=(1, 2)) - size**2 / count
         left = left[related < _RELATED * size]
     return chosen

@@ -52,43 +52,48 @@ class ShortCycles(NamedTuple):
     prior: NoisePrior
     crowd: score.Crowd  # of the pairs of loops
 
-    def near_odds(self, drive: Drive, revisits: Revisits, gate: float) -> np.ndarray:
-        """Each near edge's log odds against the steps alone; minus infinity for loops."""
+
+class Survey:
+    """The cycles of near edges with the steps, and of neighbouring loops with each other."""
+
+    def __init__(self, drive: Drive) -> None:
+        shapes, rows, self.drive = drive.shapes, drive.closing, drive
+        near = rows[(shapes.edges.kinds[rows] != LOOP) | (shapes.level[rows] == FIXED).all(axis=1)]
+        self._near_rows, self._near = near, drive.odometry.cycles(shapes[near])
+        self._rows = rows = np.setdiff1d(rows, near[tells_nothing(self._near)])
+        self._a, self._b = _neighbours(shapes, rows[shapes.kinds[rows] == LOOP])
+        self._pairs = drive.odometry.pairs(shapes[self._a], shapes[self._b])
+
+    def levels(self, true: np.ndarray | None = None) -> ShortCycles:
+        """If some rows are known to be `true`, the loops' levels are learned from those alone."""
+        shapes, rows, a, b = self.drive.shapes, self._rows, self._a, self._b
+        near = _thinned(rows[(shapes.kinds[rows] != LOOP) & (shapes.say[rows] >= 1)])
+        # Loops that are neighbours by chance are seldom the closest ones, so learn from those.
+        apart = sum(np.abs(end[a] - end[b]) for end in (shapes.edges.i, shapes.edges.j))
+        close = np.ones(len(a), bool) if true is None else np.isin(a, true) & np.isin(b, true)
+        close &= apart <= (np.percentile(apart[close], 25) if close.sum() > _SAMPLE / 3 else np.inf)
+        close = _thinned(np.flatnonzero(close & (self._pairs.shapes.say >= 1)))
+        share = len(np.unique(shapes.edges.j[b])) / (len(a) + 1)
+        near_cycles = self._near[np.searchsorted(self._near_rows, near)]
+        return _learn(self.drive, near_cycles, self._pairs[close], share)
+
+    def revisits(self, short: ShortCycles) -> Revisits:
+        odds = agreement(self._pairs, short.sigmas, short.crowd)
+        return _gather(self.drive, self._rows, self._a, self._b, odds)
+
+    def near_odds(
+        self, drive: Drive, short: ShortCycles, revisits: Revisits, gate: float
+    ) -> np.ndarray:
+        """Each near edge's log odds against the steps of `drive`; minus infinity for loops."""
         near = drive.shapes.kinds[revisits.leader] != LOOP
-        densities = drive.odometry.cycles(drive.shapes[revisits.leader[near]]).densities(
-            self.sigmas, gate=gate
-        )
-        odds = np.full(len(near), -np.inf)
+        odds, rows = np.full(len(near), -np.inf), revisits.leader[near]
+        if drive is self.drive:
+            cycles = self._near[np.searchsorted(self._near_rows, rows)]
+        else:
+            cycles = drive.odometry.cycles(drive.shapes[rows])
+        densities = cycles.densities(short.sigmas, gate=gate)
         odds[near] = score.learn_crowd(densities, revisits.support[near])[1]
         return odds
-
-
-def close_short_cycles(
-    drive: Drive, true: np.ndarray | None = None
-) -> tuple[ShortCycles, Revisits]:
-    """Those of near edges with the steps, and those of neighbouring loops with each other.
-
-    If some rows are known to be `true`, the loops' levels are learned from those alone.
-    """
-    shapes, rows = drive.shapes, drive.closing
-    near = rows[(shapes.edges.kinds[rows] != LOOP) | (shapes.level[rows] == FIXED).all(axis=1)]
-    rows = np.setdiff1d(rows, near[tells_nothing(drive.odometry.cycles(shapes[near]))])
-    a, b = _neighbours(shapes, rows[shapes.kinds[rows] == LOOP])
-    pairs = drive.odometry.pairs(shapes[a], shapes[b])
-    near = _thinned(rows[(shapes.kinds[rows] != LOOP) & (shapes.say[rows] >= 1)])
-    # Loops that are neighbours by chance are seldom the closest ones, so learn from those.
-    apart = sum(np.abs(end[a] - end[b]) for end in (shapes.edges.i, shapes.edges.j))
-    close = np.ones(len(a), bool) if true is None else np.isin(a, true) & np.isin(b, true)
-    close &= apart <= (np.percentile(apart[close], 25) if close.sum() > _SAMPLE / 3 else np.inf)
-    close = _thinned(np.flatnonzero(close & (pairs.shapes.say >= 1)))
-    short = _learn(
-        drive,
-        drive.odometry.cycles(shapes[near]),
-        pairs[close],
-        len(np.unique(shapes.edges.j[b])) / (len(a) + 1),
-    )
-    odds = agreement(pairs, short.sigmas, short.crowd)
-    return short, _gather(drive, rows, a, b, odds)
 
 
 def outvoted(

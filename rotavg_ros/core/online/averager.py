@@ -28,7 +28,6 @@ class Averager:
         self._heaviest = np.percentile(1 / variances, 90, axis=1, keepdims=True)
         self._stiffness = self._bounded(1 / variances)
         self._inverses: list[GrowingInverse] = []
-        self._factor()
 
     def extend(self, poses: Poses, steps: Edges, variances: np.ndarray) -> None:
         """Take in new keyframes, at the `poses` that their steps give them."""

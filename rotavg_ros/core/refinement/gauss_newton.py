@@ -67,14 +67,17 @@ def refine(
     robust: bool = True,
     calibrate: bool = False,
     width: float = TIGHT,
+    squares: np.ndarray | None = None,
 ) -> Refined:
     """Gauss-Newton, until the levels stand and turns are below the noise or `tolerance` radians.
 
     If `robust`, edges get Cauchy weights. To `calibrate` is to choose the hypothesis afresh. The
-    priors' weights narrow from `width`.
+    priors' weights narrow from `width`. The first weights come from the edges' `squares`, in sigmas.
     """
     (poses, sigmas, spreads, terms), shapes = start, problem.shapes
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
+    if squares is not None:
+        weights, reweighed = _cauchy(problem, squares, TIGHT), 1
     loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
     holding, slack, stride = problem.holding, np.ones(1), _Stride(shapes.sender.twists)
     learned, tried = sigmas, [sigmas]
@@ -106,10 +109,7 @@ def refine(
             continue
         update, found = weights, left**2 / weights[:, None]
         if robust:
-            update = 1 / (1 + found.sum(axis=1) / (loose[0] if loose else TIGHT) ** 2)
-            # A step that kept no weight would take a whole cycle's error, as a kink.
-            update[: poses.size - 1] = update[: poses.size - 1].clip(priors.LIGHTEST_STEP)
-            update[shapes.edges.forced] = 1
+            update = _cauchy(problem, found.sum(axis=1), loose[0] if loose else TIGHT)
         if loose:
             weights, loose = update, loose[1:]
             continue
@@ -122,3 +122,11 @@ def refine(
     if system is None or turn > _LINEAR_TURN:
         raise FloatingPointError("the refinement does not converge")
     return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left, learned)
+
+
+def _cauchy(problem: JointProblem, squares: np.ndarray, width: float) -> np.ndarray:
+    weights, steps = 1 / (1 + squares / width**2), len(problem.forest.parent) - 1
+    # A step that kept no weight would take a whole cycle's error, as a kink.
+    weights[:steps] = weights[:steps].clip(priors.LIGHTEST_STEP)
+    weights[problem.shapes.edges.forced] = 1
+    return weights

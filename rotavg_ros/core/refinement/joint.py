@@ -154,8 +154,8 @@ class System:
         (i, j), pulls = self.problem.ends, self._gather(whitened, whitened)
         x = self._factor.solve(pulls.reshape(-1, pulls.shape[2]))
         x = np.ascontiguousarray(x).reshape(pulls.shape)
-        whitened -= self._at_i @ x[i]
-        whitened -= self.at_j @ x[j]
+        whitened -= self._at_i @ x.take(i, axis=0)
+        whitened -= self.at_j @ x.take(j, axis=0)
         return x, whitened
 
     def _terms(self, spreads: np.ndarray, pulls: np.ndarray) -> np.ndarray:

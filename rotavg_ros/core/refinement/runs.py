@@ -4,6 +4,7 @@ So the normal equations grow with the loops, and only a few products with the ke
 """
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
@@ -28,6 +29,9 @@ class Runs:
         begins = ~inner[self.steps]
         self.firsts, self.run = np.flatnonzero(begins), np.cumsum(begins) - 1
         self.i, self.j = self.steps[begins], self.steps[~inner[self.steps + 1]] + 1
+        every = np.arange(len(begins))
+        pattern = np.ones(len(every)), every, np.r_[self.firsts, len(every)]
+        self.summing = csr_matrix(pattern, (len(self.firsts), len(every)))
 
 
 class Joined:
@@ -70,4 +74,5 @@ class Joined:
         changes[runs.steps + 1] = times(self._twists.shift(-self._levers), sums)
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self._runs.firsts) if len(values) else values
+        _, rows, columns = values.shape
+        return (self._runs.summing @ values.reshape(-1, rows * columns)).reshape(-1, rows, columns)
