@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rotavg_ros.core.algebra.twists import diagonals, times, transposed
-from rotavg_ros.core.cycles.drive import LARGE, Drive
+from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.short import Revisits
 from rotavg_ros.core.refinement.gauss_newton import Refined
 
@@ -57,9 +57,9 @@ def left_out(
         )
 
     samples, out = Samples([], np.zeros_like(root) + twists.identity), ~accepted
-    batches, covariance = _BATCHES * (1 + (poses.size > LARGE)), np.zeros_like(root)
-    for batch, columns in enumerate(np.array_split(np.arange(count), batches)):
-        changes, leftover = system.simulate(spreads, len(columns), seed * batches + batch)
+    covariance = np.zeros_like(root)
+    for batch, columns in enumerate(np.split(np.arange(count), _BATCHES)):
+        changes, leftover = system.simulate(spreads, len(columns), seed * _BATCHES + batch)
         samples.batches.append(part := np.empty((len(i), twists.size, len(columns))))
         part[out] = transposed(axes[out]) @ system.between(changes, i[out], j[out])
         part[accepted] = pull(leftover[rows])

@@ -17,6 +17,7 @@ _STEPS = 20
 _PROBES = 6
 _SAME = 0.15  # Levels that differ by less than this share stand.
 _BELOW_NOISE = 0.25  # of the doubt in orientation; a turn by less ends the refinement
+_LAX = 5  # times the tolerance, at most: behind a gap, doubt says nothing of the map's own shape
 _LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
 _LINEAR_TURN = 0.1  # rad; after a longer step, the residuals that are left mean little
 
@@ -72,7 +73,7 @@ def refine(
     """Gauss-Newton, until the levels stand and turns are below the noise or `tolerance` radians.
 
     If `robust`, edges get Cauchy weights. To `calibrate` is to choose the hypothesis afresh. The
-    priors' weights narrow from `width`. The first weights come from the edges' `squares`, in sigmas.
+    priors' weights narrow from `width`. The edges' first weights come from their `squares`.
     """
     (poses, sigmas, spreads, terms), shapes = start, problem.shapes
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
@@ -90,7 +91,7 @@ def refine(
             if holding:  # A prior that is far off is no miss where the map itself is in doubt.
                 slack = holding.slack(poses, changes[problem.place[holding.anchors.k]])
             doubt = (changes[:, shapes.sender.twists.part == 0] ** 2).sum(axis=1).mean(axis=1)
-            enough = max(tolerance, _BELOW_NOISE * np.median(doubt) ** 0.5)
+            enough = np.clip(_BELOW_NOISE * np.median(doubt) ** 0.5, tolerance, _LAX * tolerance)
             expected, probed = system.mean_squares(expected), sigmas
             del changes
         found = system.left(terms)[turns] ** 2
