@@ -166,3 +166,16 @@ def test_a_few_far_loops_do_not_sink_their_revisit():
     backend.add_edges([*(measured(k, k + 1) for k in range(120)), *loops])
     backend.optimize()
     assert backend.verdicts().accepted[-15:].all()
+
+
+@pytest.mark.parametrize("metres", [0.4, 0.5])
+def test_loops_that_slide_away_do_not_sink_their_revisit(metres):
+    simulated, truth = drive(500, loop_every=1)
+    edges, rows = simulated.edges.copy(), np.flatnonzero(simulated.loop)
+    sliding = rows[len(rows) // 2 :][:8]
+    for count, row in enumerate(sliding, 1):
+        shift = np.add(edges[row].translation, (0, 0, metres * count))
+        edges[row] = changed(edges[row], translation=shift)
+    backend = solved(edges)
+    assert np.mean(backend.verdicts().accepted[np.setdiff1d(rows, sliding)]) > 0.9
+    assert errors(backend, truth)[1] < 1.3 * errors(solved(simulated.edges), truth)[1]

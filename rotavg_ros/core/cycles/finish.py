@@ -60,8 +60,9 @@ def finish(
     problem = JointProblem(drive.forest, shapes, bool(terms.any() or holding), holding)
     sigmas = np.where(np.arange(FIXED + 1) % len(KINDS) == NEAR, start.sigmas, long.sigmas)
     start = Estimate(start.poses, sigmas, spreads, long.terms)
+    known = None if holding else squares[used]  # Against priors, the levels are quite others.
     estimate, weights, *_ = refine(
-        problem, start, learn, config.seed, tolerance=_FINAL_TURN, squares=squares[used]
+        problem, start, learn, config.seed, tolerance=_FINAL_TURN, squares=known
     )
     return estimate._replace(spreads=long.spreads, terms=estimate.terms * terms.any()), weights
 

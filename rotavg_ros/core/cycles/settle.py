@@ -66,6 +66,12 @@ def settle(
         ends = drive.shapes.edges.i[revisits.leader], drive.shapes.edges.j[revisits.leader]
         return JointProblem(drive.forest, drive.shapes[used()], True, holding, np.concatenate(ends))
 
+    def split(strays: np.ndarray) -> None:
+        nonlocal revisits, accepted, flips
+        revisits = revisits.without(strays)
+        accepted, flips = (np.pad(x, (0, len(revisits.size) - len(x))) for x in (accepted, flips))
+
+    squares = np.zeros(len(drive.shapes))
     accepted, flips, iterations, bent = accepted | forced(), np.zeros(len(accepted)), 0, True
     yielded = np.zeros(0, np.intp)  # to the priors; their revisits come back only on clear odds
     for rounds_left in reversed(range(_ROUNDS)):
@@ -80,10 +86,9 @@ def settle(
                     np.r_[yielded, revisits.leader[accepted & ~held]],
                     accepted & held,
                 )
-            revisits = revisits.without(_strays(drive, revisits, accepted, estimate))
-            accepted, flips = (
-                np.pad(x, (0, len(revisits.size) - len(x))) for x in (accepted, flips)
-            )
+            members = revisits.rows[(accepted & (revisits.size > 2))[revisits.group]]
+            squares[members] = drive.shapes[members].misfit(estimate.poses, estimate.sigmas)
+            split(_strays(drive, revisits, accepted, squares, priors.LARGE_SIGMAS))
         refined = refine(problem(), estimate, learn, config.seed, robust=False)
         estimate, squares = refined.estimate, np.zeros(len(drive.shapes))
         squares[used()] = (refined.left**2).sum(axis=1)
@@ -97,6 +102,11 @@ def settle(
         chosen = _independent(gains, accepted, samples, covariance)
         if not (chosen.any() and rounds_left):
             break
+        strays = _strays(drive, revisits, chosen & accepted, squares, priors.TAIL_SIGMAS)
+        if strays.any():
+            split(strays)  # They may be all that is wrong with their revisit.
+            bent = False
+            continue
         bent = (error[chosen] ** 2 @ drive.shapes.sender.twists.parts[:, 0]).max() > _BENT**2
         accepted, flips = accepted ^ chosen, flips + chosen
         # An edge that others pin down bears only on its neighbours, and none of those is waiting.
@@ -114,17 +124,15 @@ def settle(
 
 
 def _strays(
-    drive: Drive, revisits: Revisits, accepted: np.ndarray, estimate: Estimate
+    drive: Drive, revisits: Revisits, among: np.ndarray, squares: np.ndarray, times: float
 ) -> np.ndarray:
-    """Loops far worse than the rest of their revisit. In least squares they would sink it."""
-    strays, members = np.zeros(len(revisits.rows), bool), accepted[revisits.group]
+    """Loops that fit so many `times` worse than the rest of their revisit, and would sink it."""
+    strays, members = np.zeros(len(revisits.rows), bool), among[revisits.group]
     members &= (revisits.size[revisits.group] > 2) & ~drive.shapes.edges.forced[revisits.rows]
     if members.any():
-        misfit = drive.shapes[revisits.rows[members]].misfit(estimate.poses, estimate.sigmas)
-        usual = median(misfit, revisits.group[members], revisits.group[members])
-        strays[members] = misfit > priors.LARGE_SIGMAS**2 * np.maximum(
-            usual, drive.shapes.sender.twists.size
-        )
+        misfit, groups = squares[revisits.rows[members]], revisits.group[members]
+        usual = np.maximum(median(misfit, groups, groups), drive.shapes.sender.twists.size)
+        strays[members] = misfit > times**2 * usual
     return strays
 
 

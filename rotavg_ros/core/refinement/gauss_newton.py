@@ -17,7 +17,7 @@ _STEPS = 20
 _PROBES = 6
 _SAME = 0.15  # Levels that differ by less than this share stand.
 _BELOW_NOISE = 0.25  # of the doubt in orientation; a turn by less ends the refinement
-_LAX = 5  # times the tolerance, at most: behind a gap, doubt says nothing of the map's own shape
+_LAX = 2  # times the tolerance, at most: behind a gap, doubt says nothing of the map's own shape
 _LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
 _LINEAR_TURN = 0.1  # rad; after a longer step, the residuals that are left mean little
 
@@ -78,7 +78,7 @@ def refine(
     (poses, sigmas, spreads, terms), shapes = start, problem.shapes
     weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
     if squares is not None:
-        weights, reweighed = _cauchy(problem, squares, TIGHT), 1
+        weights = _cauchy(problem, squares, TIGHT)
     loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
     holding, slack, stride = problem.holding, np.ones(1), _Stride(shapes.sender.twists)
     learned, tried = sigmas, [sigmas]
