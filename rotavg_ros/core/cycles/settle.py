@@ -55,6 +55,7 @@ def settle(
 ) -> Settled:
     """Average rotations, place positions, refine and weigh again, until the verdicts stand."""
     learn = _levels_for_verdicts(drive, short, revisits, estimate.sigmas)
+    flips, squares = np.zeros(len(accepted)), np.zeros(len(drive.shapes))
 
     def used() -> np.ndarray:
         return np.r_[np.arange(len(drive.steps)), revisits.rows[accepted[revisits.group]]]
@@ -71,8 +72,7 @@ def settle(
         revisits = revisits.without(strays)
         accepted, flips = (np.pad(x, (0, len(revisits.size) - len(x))) for x in (accepted, flips))
 
-    squares = np.zeros(len(drive.shapes))
-    accepted, flips, iterations, bent = accepted | forced(), np.zeros(len(accepted)), 0, True
+    accepted, iterations, bent = accepted | forced(), 0, True
     yielded = np.zeros(0, np.intp)  # to the priors; their revisits come back only on clear odds
     for rounds_left in reversed(range(_ROUNDS)):
         if bent:
