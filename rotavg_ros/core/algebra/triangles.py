@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.rows import blocks
 
 _TABLE_LIMIT = 5000  # Up to this many vertices, a dense table finds edges fastest.
 _BLOCK = 8192  # edges whose triangles fit the cache
@@ -49,8 +50,8 @@ def sample_triangles(
     start = rng.integers(0, 2**30, total, np.int32)
     rows = np.array([out, head[out], numbers.indptr[tail[out]], degree[tail[out]], start], np.int32)
     sides, error, done = np.empty((3, each * total), np.intp), np.empty(each * total), 0
-    for first in range(0, total, _BLOCK):
-        a_b, a_c, b_c = found = _closed(rows[:, first : first + _BLOCK], numbers, table, each)
+    for block in blocks(total, _BLOCK):
+        a_b, a_c, b_c = found = _closed(rows[:, block], numbers, table, each)
         a_R_b, a_R_c, b_R_c = (tail_R_head.take(x, axis=0).T.copy() for x in (a_b, a_c, b_c))
         cosine = np.abs(np.einsum("ij,ij->j", so3.multiply(a_R_b, b_R_c), a_R_c))
         part, done = slice(done, done + len(cosine)), done + len(cosine)
@@ -100,8 +101,9 @@ def edge_trust(triangles: Triangles, edge_count: int, level: float) -> np.ndarra
     edge, second, third, error = triangles
     consistency, trust = (1 + (error / level) ** 2) ** -2, np.ones(edge_count)
     for _ in range(_ROUNDS):
-        say = (trust**2).take(second)
-        say *= (trust**2).take(third)
+        belief = trust**2
+        say = belief.take(second)
+        say *= belief.take(third)
         agreed, said = (np.bincount(edge, v, edge_count) for v in (say * consistency, say))
         trust = (agreed + _TINY * _UNTESTED) / (said + _TINY)
     return trust

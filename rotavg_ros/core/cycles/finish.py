@@ -60,7 +60,7 @@ def finish(
     problem = JointProblem(drive.forest, shapes, bool(terms.any() or holding), holding)
     sigmas = np.where(np.arange(FIXED + 1) % len(KINDS) == NEAR, start.sigmas, long.sigmas)
     start = Estimate(start.poses, sigmas, spreads, long.terms)
-    known = None if holding else squares[used]  # Against priors, the levels are quite others.
+    known = None if holding else squares[used]  # Priors change the levels that they are in.
     estimate, weights, *_ = refine(
         problem, start, learn, config.seed, tolerance=_FINAL_TURN, squares=known
     )

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
+from rotavg_ros.core.algebra.rows import summing
 from rotavg_ros.core.algebra.twists import diagonals, times, transposed
 from rotavg_ros.core.cycles.drive import Drive
 from rotavg_ros.core.cycles.short import Revisits
@@ -47,20 +47,19 @@ def left_out(
     rows = slice(len(system.problem.single) - len(group), len(system.problem.single))
     offset = poses.t[:, system.problem.shapes.edges.j[members]] - poses.t[:, j[group]]
     lever = transposed(system.at_j[rows] @ twists.shift(offset) @ axes[group])
-    every, number = np.arange(len(group)), np.cumsum(accepted)[group] - 1
-    summing = csr_matrix((np.ones(len(group)), (number, every)), (accepted.sum(), len(group)))
+    by_revisit = summing(np.cumsum(accepted)[group] - 1, accepted.sum())
 
     def pull(residuals: np.ndarray) -> np.ndarray:
         size, columns = residuals.shape[1:]
-        return (summing @ (lever @ residuals).reshape(-1, size * columns)).reshape(
+        return (by_revisit @ (lever @ residuals).reshape(-1, size * columns)).reshape(
             -1, size, columns
         )
 
     samples, out = Samples([], np.zeros_like(root) + twists.identity), ~accepted
-    covariance = np.zeros_like(root)
-    for batch, columns in enumerate(np.split(np.arange(count), _BATCHES)):
-        changes, leftover = system.simulate(spreads, len(columns), seed * _BATCHES + batch)
-        samples.batches.append(part := np.empty((len(i), twists.size, len(columns))))
+    covariance, each = np.zeros_like(root), count // _BATCHES
+    for batch in range(_BATCHES):
+        changes, leftover = system.simulate(spreads, each, seed * _BATCHES + batch)
+        samples.batches.append(part := np.empty((len(i), twists.size, each)))
         part[out] = transposed(axes[out]) @ system.between(changes, i[out], j[out])
         part[accepted] = pull(leftover[rows])
         del changes, leftover

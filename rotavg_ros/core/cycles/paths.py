@@ -11,6 +11,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.rows import blocks
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import Twists, diagonals, times, transposed
 from rotavg_ros.core.cycles.errors import STEP_LEVELS, Cycles
@@ -88,7 +89,7 @@ class Paths:
         if isinstance(steps, Links):
             sums[0][1:], sums[1][1:] = steps.terms(poses, centre, children)
         else:
-            for rows in (slice(k, k + _BLOCK) for k in range(0, len(steps), _BLOCK)):
+            for rows in blocks(len(steps), _BLOCK):
                 terms = Links.of(steps[rows]).terms(poses, centre, children[rows])
                 sums[0][1:][rows], sums[1][1:][rows] = terms
         return Paths(forest, poses, centre, *(forest.from_root(x, in_place=True) for x in sums))
@@ -138,11 +139,11 @@ class Paths:
         tops = self.forest.common_ancestor(np.repeat(ends, len(ends)), np.tile(ends, len(ends)))
         sums = np.einsum("wc,vcab->wvab", weights, self.covariances)
         (jj, ji), (ij, ii) = tops.reshape(2, count, 2, count).transpose(0, 2, 1, 3)
-        blocks = sums.take(jj, axis=1) - sums.take(ji, axis=1)
-        blocks -= sums.take(ij, axis=1) - sums.take(ii, axis=1)
+        steps = sums.take(jj, axis=1) - sums.take(ji, axis=1)
+        steps -= sums.take(ij, axis=1) - sums.take(ii, axis=1)
         # A row of blocks at a time: many small products would cost far more.
         rows, whole = (len(weights), count, size, -1), (len(weights), count * size, -1)
-        half = (cycles.from_world @ blocks.swapaxes(2, 3).reshape(rows)).reshape(whole)
+        half = (cycles.from_world @ steps.swapaxes(2, 3).reshape(rows)).reshape(whole)
         return (cycles.from_world @ transposed(half).reshape(rows)).reshape(whole)
 
     def corrected(

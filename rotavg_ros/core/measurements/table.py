@@ -9,6 +9,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.rows import blocks
 
 ODOMETRY, NEAR, LOOP = range(3)
 KINDS = ("odometry", "near", "loop")
@@ -85,8 +86,8 @@ class Edges:
     def rotation_residuals(self, world_R: np.ndarray) -> np.ndarray:
         """The world-frame turn that would take each keyframe j to where its edge puts it."""
         if len(self) > _BLOCK:
-            blocks = (self[k : k + _BLOCK] for k in range(0, len(self), _BLOCK))
-            return np.hstack([block.rotation_residuals(world_R) for block in blocks])
+            parts = (self[rows] for rows in blocks(len(self), _BLOCK))
+            return np.hstack([part.rotation_residuals(world_R) for part in parts])
         predicted = so3.multiply(world_R.take(self.i, axis=1), self.i_R_j)
         return so3.log(so3.multiply(predicted, so3.conjugate(world_R.take(self.j, axis=1))))
 

@@ -57,7 +57,8 @@ class Holds:
             older, newer = ends = min(source, target), max(source, target)
             far, chance = newer - older > NEAR_GAP, 1.0
             if graph.first_edge[newer] == row:
-                hung.update([newer] * far)
+                if far:
+                    hung.add(newer)
             elif far or (newer in hung and newer - older == 1):
                 edge = graph.edges[row]
                 wanted = placed(edge, live[older], source == older)
@@ -65,7 +66,8 @@ class Holds:
                 error = difference(live[newer], wanted)
                 if fitted := self._fitted(graph, live, ends, error, own, gate):
                     live = fitted
-                    hung.difference_update([newer] * (not far))
+                    if not far:
+                        hung.remove(newer)
                 elif far and self._strays.ruled_out(graph, live, ends, wanted, own, gate, run):
                     chance = 0.0
                 else:
@@ -73,7 +75,8 @@ class Holds:
             else:
                 chance = math.nan
             chances.append(chance)
-            held += [row] * (far and chance == 1)
+            if far and chance == 1:
+                held.append(row)
         if hung or len(self.waiting) + len(held) > patience * _MOST_LOOPS:
             return None
         self.waiting += held

@@ -84,7 +84,7 @@ def reckoned(known: Poses, steps: Edges) -> Poses:
         steps.i.tolist(), np.concatenate(steps.measured).T.tolist(), strict=True
     ):
         live.tail.append(compose(live[parent], step))
-    return live.between(known.size, known.size + len(steps))
+    return live.between(known.size, live.size)
 
 
 def inverse(row: Row) -> Row:

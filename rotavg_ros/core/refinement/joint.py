@@ -6,6 +6,7 @@ from scipy.sparse import bsr_matrix, csc_matrix
 from rotavg_ros.core.algebra.factor import Factor
 from rotavg_ros.core.algebra.laplacian import Laplacian, compress
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.rows import summing
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import times, transposed
 from rotavg_ros.core.measurements.table import LOOP
@@ -55,8 +56,8 @@ class JointProblem:
         self.ends = i, j = places[i], places[j]
         slots, *self.pattern = compress(count, i, j)
         self.diagonal = slots[-count:]
-        self.at_ends = _summing(i, count), _summing(j, count)
-        self.at_pairs = [_summing(s, len(self.pattern[0])) for s in np.split(slots[:-count], 2)]
+        self.at_ends = summing(i, count), summing(j, count)
+        self.at_pairs = [summing(s, len(self.pattern[0])) for s in np.split(slots[:-count], 2)]
         self.whitening = np.linalg.inv(shapes.root[self.single])
         self._effects = calibration.effects(edges[:steps], shapes.sender.twists)
         if not everywhere:
@@ -81,10 +82,6 @@ class JointProblem:
             back = transposed(axes[near]) @ twists.shift(poses.t[:, edges.j[near]])
             own[near] = back @ (sums[edges.j[near]] - sums[edges.i[near]])
         return own
-
-
-def _summing(slots: np.ndarray, count: int) -> csc_matrix:
-    return csc_matrix((np.ones(len(slots)), slots, np.arange(len(slots) + 1)), (count, len(slots)))
 
 
 class System:

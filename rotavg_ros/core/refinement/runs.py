@@ -4,9 +4,9 @@ So the normal equations grow with the loops, and only a few products with the ke
 """
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.rows import blocks, summing
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import Twists, times, transposed
 from rotavg_ros.core.model.shapes import FIXED, Shapes
@@ -29,9 +29,7 @@ class Runs:
         begins = ~inner[self.steps]
         self.firsts, self.run = np.flatnonzero(begins), np.cumsum(begins) - 1
         self.i, self.j = self.steps[begins], self.steps[~inner[self.steps + 1]] + 1
-        every = np.arange(len(begins))
-        pattern = np.ones(len(every)), every, np.r_[self.firsts, len(every)]
-        self.summing = csr_matrix(pattern, (len(self.firsts), len(every)))
+        self.summing = summing(self.run, len(self.firsts))
 
 
 class Joined:
@@ -57,7 +55,7 @@ class Joined:
     def mean_squares(self, left: np.ndarray) -> np.ndarray:
         """Of the same, over the last axis of `left`."""
         pulls, squares = transposed(self.whitening) @ left, np.empty(self._noise.shape[:2])
-        for rows in (slice(k, k + _BLOCK) for k in range(0, len(squares), _BLOCK)):
+        for rows in blocks(len(squares), _BLOCK):
             shares = transposed(self._noise[rows]) @ pulls[self._runs.run[rows]]
             squares[rows] = np.einsum("mak,mak->ma", shares, shares) / left.shape[2]
         return squares
