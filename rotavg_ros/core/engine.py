@@ -228,7 +228,8 @@ class Engine:
         with self.lock:
             count, priors = len(graph.keys), len(self.priors.placed)
         fresh = now is not self.shown.solution or self._unbent is self.shown.live
-        live = unbent = LivePoses(now.poses, now.terms, now.stretch) if fresh else self._unbent
+        unbent = LivePoses(now.poses, now.terms, now.stretch, now.step) if fresh else self._unbent
+        live = unbent
         live.extend(graph, count)
         shown = Shown(now, live, now.ground)
         if priors > solved.priors:
@@ -250,4 +251,4 @@ class Engine:
             step,
             self.config.gate,
         )
-        return Shown(now, LivePoses(poses, now.terms, now.stretch), ground)
+        return Shown(now, LivePoses(poses, now.terms, now.stretch, now.step), ground)

@@ -15,6 +15,7 @@ from rotavg_ros.core.engine import Engine, Shown, Sizes
 from rotavg_ros.core.errors import BREAKDOWNS
 from rotavg_ros.core.measurements.overrules import REJECT, REPLACED, marked
 from rotavg_ros.core.measurements.table import LOOP, kinds_of
+from rotavg_ros.core.model.calibration import BY_STEP, BY_WAY
 from rotavg_ros.core.model.holding import Holding
 from rotavg_ros.core.results import Misfits, Status, Verdicts
 from rotavg_ros.core.uncertainty import Uncertainty
@@ -56,7 +57,7 @@ class Readings:
         verdicts, now = self.verdicts(sizes, shown), shown.solution
         priors = self.prior_verdicts(shown, len(engine.priors.every))
         rejected, loops = ~verdicts.accepted & ~verdicts.pending, verdicts.kinds == LOOP
-        scale, *drift = now.terms.tolist()
+        scale, drift = float(now.terms[0]), now.terms[BY_WAY] + now.terms[BY_STEP]
         parts = len(np.unique(self.parts(sizes))) if engine.overrules.rows else None
         return Status(
             keyframes=len(self._graph.keys),

@@ -19,7 +19,7 @@ class Cycles:
 
     shapes: Shapes
     error: np.ndarray
-    effects: np.ndarray  # (size, 4): of the calibration terms
+    effects: np.ndarray  # (size, 7): of the calibration terms
     steps: np.ndarray  # (3, size, size): the steps' covariance, for each of STEP_LEVELS
     root: np.ndarray  # of the covariance of the edges that are not steps, as in `Shapes`
     level: np.ndarray

@@ -31,22 +31,20 @@ def finish(
     """
     spaced = JointProblem(drive.forest, drive.shapes[_spaced(drive, used)], holding=holding)
     # No noise can fold a map that priors hold, so its roughness is no bound.
-    free = NoisePrior.of(drive.shapes.stated, np.full(2, np.inf), drive.shapes.sender.step)
+    free = NoisePrior.of(drive.shapes.stated, np.full((2, 2), np.inf), drive.shapes.sender.step)
     prior, first = (free, free) if holding else (drive.prior, short.prior)
     refined = refine(spaced, start, first.best, config.seed, calibrate=config.calibrate)
     long = refined.estimate._replace(sigmas=refined.learned)
+    chances = refined.chances
     del refined  # and its factor
     # One revisit cannot tell the calibration's terms apart, so they do not reach beyond it.
     several = (
         config.calibrate
         and len(spaced.shapes) - len(drive.steps) + len(holding.anchors if holding else ())
-        > calibration.TERMS
+        > calibration.AT_ONCE
     )
-    shapes, spreads, terms = (
-        drive.with_gaps_at(start.poses).shapes[used],
-        calibration.OFF,
-        long.terms * several,
-    )
+    shapes, spreads = drive.with_gaps_at(start.poses).shapes[used], calibration.OFF
+    chances = chances * several
     if several:
         spreads = calibration.with_usual_drift(long.spreads, long.sigmas, drive.steps)
     # Short cycles blame the steps for sloppy loops, and beside near edges they flatter them.
@@ -57,14 +55,14 @@ def finish(
         learn = _as_loose_as(
             learn, steps[:, 0] * [1, lengths], near_cover(shapes, len(drive.steps))
         )
-    problem = JointProblem(drive.forest, shapes, bool(terms.any() or holding), holding)
+    problem = JointProblem(drive.forest, shapes, chances, holding)
     sigmas = np.where(np.arange(FIXED + 1) % len(KINDS) == NEAR, start.sigmas, long.sigmas)
     start = Estimate(start.poses, sigmas, spreads, long.terms)
     known = None if holding else squares[used]  # Priors change the levels that they are in.
     estimate, weights, *_ = refine(
         problem, start, learn, config.seed, tolerance=_FINAL_TURN, squares=known
     )
-    return estimate._replace(spreads=long.spreads, terms=estimate.terms * terms.any()), weights
+    return estimate._replace(spreads=long.spreads, terms=estimate.terms * (chances > 0.5)), weights
 
 
 def _as_loose_as(learn: Learn, alone: np.ndarray, cover: float) -> Learn:

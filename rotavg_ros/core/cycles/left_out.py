@@ -34,7 +34,7 @@ def left_out(
     drive: Drive, revisits: Revisits, accepted: np.ndarray, refined: Refined, seed: int
 ) -> tuple[np.ndarray, Samples, np.ndarray]:
     """The cycles' errors, samples of those, and their covariances."""
-    (poses, sigmas, spreads, *_), _, system, left, _ = refined
+    (poses, sigmas, spreads, *_), _, system, left, *_ = refined
     leaders, twists = drive.shapes[revisits.leader], drive.shapes.sender.twists
     affordable = (
         _CHEAP // ((len(system.at_j) + len(leaders)) * twists.size**2) // _BATCHES * _BATCHES

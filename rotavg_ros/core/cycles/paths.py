@@ -34,7 +34,7 @@ class Links(NamedTuple):
     j: np.ndarray
     measured: Poses
     covariances: np.ndarray  # (3, size, size), for each of STEP_LEVELS
-    effects: np.ndarray  # (size, 4)
+    effects: np.ndarray  # (size, 7)
 
     @staticmethod
     def of(steps: Shapes) -> "Links":
@@ -48,7 +48,7 @@ class Links(NamedTuple):
             edges.j,
             edges.measured,
             covariances,
-            calibration.effects(edges, twists),
+            calibration.effects(edges, steps.sender),
         )
 
     def linearize(
@@ -78,7 +78,7 @@ class Paths:
     poses: Poses
     centre: np.ndarray  # Twists are taken about it: sums cancel badly far from their origin.
     covariances: np.ndarray  # (n, 3, size, size), from the root
-    means: np.ndarray  # (n, size, 5), from the root: the residual, then the calibration's effects
+    means: np.ndarray  # (n, size, 8), from the root: the residual, then the calibration's effects
 
     @staticmethod
     def along(forest: Forest, steps: Links | Shapes, poses: Poses) -> "Paths":

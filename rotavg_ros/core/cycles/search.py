@@ -113,7 +113,7 @@ class Search:
         for _ in range(len(every) + 20):
             cycles = paths.cycles(self._shapes, accepted)
             if still and accepted.any():
-                sigmas, spreads, cost = self._learn(paths, cycles[accepted], sigmas)
+                sigmas, spreads, cost = self._learn(paths, cycles[accepted], accepted, sigmas)
             shared = paths.shared(cycles, sigmas[None, STEP_LEVELS] ** 2)[0]
             covariance = joint_covariance(cycles, shared, sigmas, spreads)
             contest, verdicts = Contest(covariance, cycles.error, odds), accepted
@@ -150,12 +150,15 @@ class Search:
         return np.maximum(turn, shift / (shapes.sender.step * shapes.reach)) > _LINEAR
 
     def _learn(
-        self, paths: Paths, cycles: Cycles, sigmas: np.ndarray
+        self, paths: Paths, cycles: Cycles, accepted: np.ndarray, sigmas: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The best levels and calibration hypothesis for the accepted cycles, and its cost."""
         steps = paths.shared(cycles, np.eye(len(STEP_LEVELS)))
         (count, size), spreads, cost = cycles.error.shape, calibration.OFF, 0.0
         effects, error = cycles.effects.reshape(count * size, -1), cycles.error.ravel()
+        ends = self._pool.shapes.edges[accepted]
+        crossed = self._drive.forest.crossings(ends.i, ends.j, np.ones(count))[1:] > 0.5
+        whole_drift = calibration.drift_information(self._drive.steps, crossed)
         for _ in range(6):
             shared = np.tensordot(sigmas[STEP_LEVELS] ** 2, steps, 1)
             root = inverse_root(joint_covariance(cycles, shared, sigmas, calibration.OFF))
@@ -163,12 +166,13 @@ class Search:
             if self._calibrate:
                 seen = inverse @ effects
                 freedom = sigmas[STEP_LEVELS[0]] ** 2 * np.vdot(steps[0], inverse)
-                spreads, cost = calibration.choose(
+                spreads, cost = calibration.Hypotheses(
                     effects.T @ seen,
                     calibration.unbiased(error @ seen, freedom),
+                    whole_drift / sigmas[ODOMETRY] ** 2,
                     cycles.shapes.sender.step,
                     priors.UNSTATED_NATS * bool(cycles.shapes.stated[0, ODOMETRY]),
-                )
+                ).best()
                 seen = seen @ spreads
                 inner = np.eye(calibration.TERMS) + (effects @ spreads).T @ seen
                 inverse -= seen @ np.linalg.solve(inner, seen.T)

@@ -165,7 +165,7 @@ def _pulled_into_place(
 def _averaged(
     shapes: Shapes, start: Estimate, holding: Holding | None, config: Config
 ) -> tuple[Estimate, np.ndarray, int]:
-    edges = calibration.corrected(shapes.edges, shapes.kinds, start.terms)
+    edges = calibration.corrected(shapes.edges, shapes.kinds, start.terms, shapes.sender.step)
     variances, cost = shapes.variances(start.sigmas), config.cost
     if holding:
         poses, weights, steps = average_anchored(edges, variances, start.poses, holding, cost)

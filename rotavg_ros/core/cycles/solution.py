@@ -34,5 +34,10 @@ class Solution:
     ground: Ground | None = None  # With it, the poses stand in the priors' frame.
 
     @property
+    def step(self) -> float:
+        """The length of a typical step, which the calibration's `terms` go with."""
+        return self.model.sender.step if self.model else 1.0
+
+    @property
     def stretch(self) -> float:
         return self.ground.stretch if self.ground else 1.0

@@ -48,9 +48,8 @@ class NoisePrior:
     @staticmethod
     def of(stated: np.ndarray, roughness: np.ndarray, step: float) -> "NoisePrior":
         """The sender is honest, or roughly right, or the noise is a usual robot's."""
-        excess = np.maximum(_GRID - np.log(np.maximum(roughness, priors.SMOOTHEST))[:, None], 0)
-        bound = np.where(excess > np.log(priors.ROUGH_LIMIT), _NEVER, 0)
-        bound = np.add.outer(*(bound - (excess / priors.ROUGH_SPREAD) ** 2 / 2))
+        smooth, jolting = map(_roughness_bound, roughness)
+        bound = np.add.outer(*np.maximum(smooth, jolting - priors.JOLTS_NATS))
         loose, tables = np.full(2, priors.LOOSE_SPREAD), []
         for kind, claims in enumerate(stated.T):
             centre = np.log(np.where(claims > 0, claims, 1)).clip(_GRID[0], _GRID[-1])
@@ -104,6 +103,13 @@ def _fit(sigmas: np.ndarray, evidence: Evidence) -> np.ndarray:
     return -(np.outer(evidence.expected, _GRID) + squares / 2)[:FIXED]
 
 
+def _roughness_bound(roughness: np.ndarray) -> np.ndarray:
+    """By part, a log density that falls off above that level."""
+    excess = np.maximum(_GRID - np.log(np.maximum(roughness, priors.SMOOTHEST))[:, None], 0)
+    never = excess > np.log(priors.ROUGH_LIMIT)
+    return np.where(never, _NEVER, 0) - (excess / priors.ROUGH_SPREAD) ** 2 / 2
+
+
 def _bell(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Cut off above, since a map folds up under enough noise, and then every loop agrees."""
     off = (_GRID - centre[:, None]) / spread[:, None]
@@ -113,14 +119,17 @@ def _bell(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
 
 
 def roughness(steps: Shapes) -> np.ndarray:
-    """By part, the level that the fourth differences of consecutive steps would have as noise."""
+    """(2, 2): by part, the level that the steps' fourth differences would have as noise.
+
+    The first row takes the roughest tenth for true motion, such as corners; the second for errors.
+    """
     edges, twists = steps.edges, steps.sender.twists
     if len(steps) < _ENOUGH:
-        return np.full(2, np.inf)
+        return np.full((2, 2), np.inf)
     motions = np.r_[so3.log(edges.i_R_j), edges.i_t_j].T @ twists.basis
     found = np.diff(motions, 4, axis=0) ** 2 @ twists.parts
     own = (steps.root**2).sum(axis=2) @ twists.parts
     ratios = found / (sliding_window_view(own, 5, axis=0) @ np.array([1, 4, 6, 4, 1]) ** 2 + 1e-300)
-    # The mean of the lower nine tenths, among steps that move: the rest are corners and glitches.
     moving = np.sort(ratios[steps.say[2:-2] >= np.mean(steps.say) / 2], axis=0)
-    return np.sqrt(moving[: len(moving) * 9 // 10 + 1].sum(axis=0) / (0.7 * len(moving) + 1e-9))
+    smooth = moving[: len(moving) * 9 // 10 + 1].sum(axis=0) / 0.7  # Gaussian noise has 70% there.
+    return np.sqrt(np.array([smooth, moving.sum(axis=0)]) / (len(moving) + 1e-9))

@@ -20,6 +20,7 @@ SLOPPIEST_LOOP, SLOPPIEST_CLAIM, SLOPPIEST_LOOP_M = 15.0, 7.0, 0.5
 ROUGH_SPREAD = 0.35
 ROUGH_LIMIT = 8.0  # times the roughness
 ROUGH_NATS = 3.0  # the most that this counts against an honest sender
+JOLTS_NATS = 3.0  # against the roughest tenth of the steps being errors, and not true motion
 SMOOTHEST = 0.25  # times the usual noise; a front-end may filter its steps
 
 # Without a covariance, variance grows with motion. A turn of this size counts as a step.

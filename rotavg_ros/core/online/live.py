@@ -10,6 +10,7 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.graph import Graph
 from rotavg_ros.core.measurements.table import Edges
+from rotavg_ros.core.model import priors
 
 # x y z w, then x y z. On single poses, plain floats are ten times faster than arrays.
 Row = tuple[float, ...]
@@ -17,9 +18,12 @@ _ORIGIN: Row = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
 
 class LivePoses:
-    def __init__(self, solved: Poses, terms: np.ndarray, stretch: float = 1.0) -> None:
+    def __init__(
+        self, solved: Poses, terms: np.ndarray, stretch: float = 1.0, step: float = 1.0
+    ) -> None:
         self.solved, self.tail = solved, list[Row]()
         self._known, self._stretch = solved.size, stretch
+        self._typical_step = step
         self._terms = terms.tolist() if terms.any() else None
 
     @property
@@ -70,8 +74,10 @@ class LivePoses:
             scale, *drift = self._terms
             sine, length = math.hypot(*step[:3]), math.hypot(*step[4:])
             scale *= math.copysign(2 * math.atan2(sine, abs(step[3])), step[3]) / (sine or 1)
+            paced = min(length / priors.STANDING_STEPS, self._typical_step)
             turn = (
-                -(scale * axis + rate * length) / 2 for axis, rate in zip(step, drift, strict=False)
+                -(scale * axis + by_way * length + by_step * paced) / 2
+                for axis, by_way, by_step in zip(step, drift, drift[3:], strict=False)
             )
             step = compose(step, (*turn, *_ORIGIN[3:]))
         return step

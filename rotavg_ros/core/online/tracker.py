@@ -147,7 +147,8 @@ class Tracker:
             road.extend(added := new[:steps])
         shapes = road.shaped(new, steps)
         if steps:
-            poses = reckoned(self._averager.poses, corrected(added, ODOMETRY, self.now.terms))
+            calibrated = corrected(added, ODOMETRY, self.now.terms, self.now.step)
+            poses = reckoned(self._averager.poses, calibrated)
             self._averager.extend(poses, added, shapes.variances(self._sigmas)[:, :steps])
         return rows, shapes[steps:]
 
@@ -177,7 +178,7 @@ class Tracker:
         """The `new` rows' shapes are `known`."""
         fresh = rows.min() >= new[0]
         shapes = known[np.searchsorted(new, rows)] if fresh else self._arrivals.shaped(rows)
-        edges = corrected(shapes.edges, shapes.kinds, self.now.terms)
+        edges = corrected(shapes.edges, shapes.kinds, self.now.terms, self.now.step)
         return self._averager.close(
             edges, shapes.variances(self._sigmas), shapes.measured[:, 0], config.cost
         )

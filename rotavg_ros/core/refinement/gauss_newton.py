@@ -35,6 +35,7 @@ class Refined(NamedTuple):
     system: System
     left: np.ndarray  # the system's whitened residuals after its step
     learned: np.ndarray  # the levels that those show; the estimate has the system's own
+    chances: np.ndarray  # that the odometry has each calibration term
 
 
 class _Stride:
@@ -82,6 +83,7 @@ def refine(
     loose, turns = widths(width)[:-2], shapes.level == ODOMETRY
     holding, slack, stride = problem.holding, np.ones(1), _Stride(shapes.sender.twists)
     learned, tried = sigmas, [sigmas]
+    chances = calibration.NONE
     probed = None  # the levels at which the `expected` residuals were simulated
     for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
@@ -99,9 +101,11 @@ def refine(
         if calibrate:
             # Priors share errors with their neighbours, and so overstate what a term gains.
             surcharge, terms = priors.UNSTATED_NATS * bool(holding), calibration.NONE
-            spreads = calibration.choose(
-                system.information, system.pull, shapes.sender.step, surcharge
-            )[0]
+            whole_drift = problem.drift_information / sigmas[ODOMETRY] ** 2
+            hypotheses = calibration.Hypotheses(
+                system.information, system.pull, whole_drift, shapes.sender.step, surcharge
+            )
+            spreads, chances = hypotheses.averaged(), hypotheses.chances()
         if spreads.any():
             terms = system.terms(spreads)
         poses, turn = stride.moved(poses, system.step(terms, left := system.left(terms)))
@@ -122,7 +126,7 @@ def refine(
         weights, reweighed = update, reweighed + 1
     if system is None or turn > _LINEAR_TURN:
         raise FloatingPointError("the refinement does not converge")
-    return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left, learned)
+    return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left, learned, chances)
 
 
 def _cauchy(problem: JointProblem, squares: np.ndarray, width: float) -> np.ndarray:

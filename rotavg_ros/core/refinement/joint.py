@@ -1,5 +1,7 @@
 """The least-squares problem over whole poses and the calibration terms."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import bsr_matrix, csc_matrix
 
@@ -22,7 +24,7 @@ _NONE = np.zeros(0, np.intp)
 class JointProblem:
     """Edges whose first ones are the steps of `forest`. Without priors, keyframe 0 stays put.
 
-    Unless the calibration holds `everywhere`, it is kept to the steps that lie in a cycle. The
+    On steps that lie in no cycle, the calibration acts by the share `beyond_cycles`. The
     unknowns are the keyframes that are `wanted`, or that more than two steps meet at. The rows are
     the `single` edges, then the runs, then the priors, each of those from a keyframe to itself.
     """
@@ -31,7 +33,7 @@ class JointProblem:
         self,
         forest: Forest,
         shapes: Shapes,
-        everywhere: bool = True,
+        beyond_cycles: np.ndarray | float = 1.0,
         holding: Holding | None = None,
         wanted: np.ndarray = _NONE,
     ) -> None:
@@ -59,10 +61,19 @@ class JointProblem:
         self.at_ends = summing(i, count), summing(j, count)
         self.at_pairs = [summing(s, len(self.pattern[0])) for s in np.split(slots[:-count], 2)]
         self.whitening = np.linalg.inv(shapes.root[self.single])
-        self._effects = calibration.effects(edges[:steps], shapes.sender.twists)
-        if not everywhere:
-            loops = edges[shapes.kinds == LOOP]
-            self._effects[forest.crossings(loops.i, loops.j, np.ones(len(loops)))[1:] < 0.5] = 0
+        self._effects = calibration.effects(edges[:steps], shapes.sender)
+        self._effects[~self.in_cycles] *= beyond_cycles
+
+    @cached_property
+    def in_cycles(self) -> np.ndarray:
+        """Which steps a loop or a prior bears on."""
+        loops = self.shapes.edges[self.shapes.kinds == LOOP]
+        crossed = self.forest.crossings(loops.i, loops.j, np.ones(len(loops)))[1:] > 0.5
+        return crossed | bool(self.holding)
+
+    @cached_property
+    def drift_information(self) -> np.ndarray:
+        return calibration.drift_information(self.shapes[: len(self.in_cycles)], self.in_cycles)
 
     def effects(self, poses: Poses, axes: np.ndarray) -> np.ndarray:
         """What a unit of each calibration term adds to each edge, in the edge's axes.
