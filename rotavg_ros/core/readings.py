@@ -77,6 +77,7 @@ class Readings:
             priors_accepted=int(priors.accepted.sum()),
             priors_rejected=int(np.sum(~priors.accepted & ~priors.pending)),
             edges_overruled=len(engine.overrules.rows),
+            fallback=now.fallback,
         )
 
     def misfits(self) -> Misfits:

@@ -79,7 +79,8 @@ class Status:
     odometry's systematic rotation about its x, y and z axes, or None where none is being removed.
     `turn_scale` is likewise the factor by which the odometry overstates every turn, and
     `length_scale`, which only position fixes show, every length.
-    `iterations` counts the IRLS steps of the last solve.
+    `iterations` counts the IRLS steps of the last solve. `fallback` is None unless that solve ran
+    out of precision; then it says what ran instead: "without_covariances" or "paper".
     """
 
     keyframes: int
@@ -99,6 +100,7 @@ class Status:
     priors_accepted: int = 0
     priors_rejected: int = 0
     edges_overruled: int = 0
+    fallback: str | None = None
 
 
 def pose_of(pose: Pose) -> Poses:

@@ -23,6 +23,7 @@ from rotavg_ros.core.paper.pipeline import solve_as_in_paper
 from rotavg_ros.core.paper.update import update_as_in_paper
 
 _log = logging.getLogger(__name__)
+WITHOUT_COVARIANCES, PAPER_METHOD = "without_covariances", "paper"  # for `Status.fallback`
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +82,10 @@ def solve(
         solution = Solution(Poses.identity(count), np.zeros(0), np.zeros(0))
     elif robust and triangles is not None:
         solution = review_views(count, edges, triangles, config)
-    elif robust and (review := _reviewed(count, edges, config, rng, final, world)):
-        solution = review.solution(len(edges))
+    elif robust:
+        review, solution = _solve_drive(count, edges, config, rng, final, world)
     else:
-        start = None if live is None or robust else live.take(order).R
+        start = None if live is None else live.take(order).R
         if start is not None and known is not None and triangles is None:
             solution = update_as_in_paper(edges, start, known, config, rng)
         else:
@@ -103,23 +104,29 @@ def solve(
     return Solved(solution, config if last_word else None, unordered, tracker, None, overrules)
 
 
-def _reviewed(
+def _solve_drive(
     count: int,
     edges: Edges,
     config: Config,
     rng: np.random.Generator,
     final: bool,
     world: World | None,
-) -> Review | None:
+) -> tuple[Review | None, Solution]:
     """Extreme input can exhaust double precision. Then a plainer model is better than no answer."""
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return review_drive(count, edges, config, rng, not final, world)
-    except BREAKDOWNS as error:
-        plainer = "without the covariances" if edges.given.any() else "with the paper's method"
-        _log.warning("the solve broke down (%s); trying %s", error, plainer)
-    bare = replace(edges, given=0 * edges.given)
-    return _reviewed(count, bare, config, rng, final, world) if edges.given.any() else None
+    attempts: dict[str | None, Edges] = {None: edges}
+    if edges.given.any():
+        attempts[WITHOUT_COVARIANCES] = replace(edges, given=0 * edges.given)
+    for fallback, attempt in attempts.items():
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                review = review_drive(count, attempt, config, rng, not final, world)
+            return review, replace(review.solution(len(edges)), fallback=fallback)
+        except BREAKDOWNS as error:
+            last = fallback or not edges.given.any()
+            plainer = "with the paper's method" if last else "without the covariances"
+            _log.warning("the solve ran out of precision (%s); trying %s", error, plainer)
+    solution = solve_as_in_paper(count, edges, False, None, config, rng)
+    return None, replace(solution, fallback=PAPER_METHOD)
 
 
 def _usual_variances(edges: Edges, weights: np.ndarray) -> np.ndarray:

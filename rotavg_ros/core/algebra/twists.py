@@ -23,6 +23,9 @@ class Twists:
         shifts[:, 3:, :3] = -so3.skew(np.eye(3))
         turns[:, :3, :3] = turns[:, 3:, 3:] = np.eye(9).reshape(9, 3, 3)
         self._shifts = (basis.T @ shifts @ basis).reshape(3, -1)
+        brackets = np.zeros((6, 6, 6))
+        brackets[:3, :3, :3] = brackets[:3, 3:, 3:] = brackets[3:, 3:, :3] = so3.skew(np.eye(3))
+        self._brackets = basis.T @ (basis.T @ brackets @ basis).reshape(6, -1)
         self._turns = (basis.T @ turns @ basis).reshape(9, -1)
 
     @staticmethod
@@ -50,6 +53,12 @@ class Twists:
     def turn(self, a_R_b: np.ndarray) -> np.ndarray:
         """Matrices that take a twist from the axes b to the axes a."""
         return (so3.matrices(a_R_b).reshape(-1, 9) @ self._turns).reshape(-1, self.size, self.size)
+
+    def jacobian(self, twists: np.ndarray) -> np.ndarray:
+        """The left Jacobians of `exp`, to first order. For the negated twists, their inverses."""
+        matrices = (twists @ self._brackets).reshape(-1, self.size, self.size) / 2
+        matrices += self.identity
+        return matrices
 
     def log(self, turns: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """Twists that turn by the rotation vectors `turns`, and move their point by `shifts`."""

@@ -32,6 +32,7 @@ class Solution:
     terms: np.ndarray = field(default_factory=calibration.NONE.copy)
     model: Model | None = None
     ground: Ground | None = None  # With it, the poses stand in the priors' frame.
+    fallback: str | None = None  # as in `Status`
 
     @property
     def step(self) -> float:

@@ -54,14 +54,15 @@ class Holding(NamedTuple):
 
     def rows(
         self, poses: Poses, width: float, slack: np.ndarray | float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Whitened Jacobians and residuals. A last row keeps the free motions still."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Whitened Jacobians, residuals and weights. A last row keeps the free motions still."""
         anchors, (residual, lever) = self.anchors, self.anchors.linearize(poses)
         residual = times(anchors.whitening, residual)
-        scale = np.sqrt(self.weights((residual**2).sum(axis=1) / slack, width))[:, None]
+        weights = self.weights((residual**2).sum(axis=1) / slack, width)
+        scale = np.sqrt(weights)[:, None]
         jacobians = anchors.whitening @ SPATIAL.shift(lever) * scale[:, :, None]
         still = self.free * _STILL + _LOOSELY
-        return np.r_[jacobians, [still]], np.r_[residual * scale, np.zeros((1, 6))]
+        return np.r_[jacobians, [still]], np.r_[residual * scale, np.zeros((1, 6))], weights
 
 
 def widths(width: float) -> list[float]:

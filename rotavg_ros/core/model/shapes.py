@@ -81,6 +81,9 @@ class Shapes:
             known &= claimed > 0
             claimed[~known] = 1
             scale = np.clip(ratios / claimed, 1 / _RANGE, _RANGE) * usual[rows] / sigmas
+            # Loose covariances say little of an edge that came without one, from another sensor
+            # perhaps. It is taken to lie halfway between them and a usual robot's.
+            root /= np.sqrt(np.maximum(stated.ravel()[level], 1))[:, None]
             root[rows] = np.where(known[:, None], given * scale[:, None], root[rows])
         root = np.where(fixed[:, None] > 0, identity * fixed[:, None], root)
         level[fixed > 0] = FIXED
@@ -126,8 +129,18 @@ class Shapes:
 
     def misfit(self, poses: Poses, sigmas: np.ndarray) -> np.ndarray:
         """Each edge's squared error at `poses`, in its own sigmas."""
-        residual = self._residual(poses.take(self.edges.i), poses.take(self.edges.j))[0]
-        return (np.linalg.solve(self.roots(sigmas), residual[:, :, None]) ** 2).sum(axis=(1, 2))
+        return (self.whitened(self.residual(poses), sigmas) ** 2).sum(axis=1)
+
+    def residual(self, poses: Poses) -> np.ndarray:
+        return self._residual(poses.take(self.edges.i), poses.take(self.edges.j))[0]
+
+    def whitened(self, residual: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+        """By forward substitution, which is several times as fast as NumPy's general solver."""
+        unit = np.empty_like(residual)
+        for axis in range(residual.shape[1]):
+            explained = np.einsum("ma,ma->m", self.root[:, axis, :axis], unit[:, :axis])
+            unit[:, axis] = (residual[:, axis] - explained) / self.root[:, axis, axis]
+        return unit / sigmas[self.level]
 
     def linearize(self, poses: Poses) -> Linearized:
         return self.linearize_between(poses.take(self.edges.i), poses.take(self.edges.j))

@@ -1,5 +1,6 @@
 """The least-squares problem over whole poses and the calibration terms."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +12,10 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.rows import summing
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import times, transposed
-from rotavg_ros.core.measurements.table import LOOP
-from rotavg_ros.core.model import calibration
+from rotavg_ros.core.measurements.table import LOOP, ODOMETRY
+from rotavg_ros.core.model import calibration, priors
 from rotavg_ros.core.model.holding import TIGHT, Holding
-from rotavg_ros.core.model.shapes import Shapes
+from rotavg_ros.core.model.shapes import Linearized, Shapes
 from rotavg_ros.core.refinement.runs import Joined, Runs
 
 _DAMPING = 2e-15  # a few roundings, which keeps the factor definite
@@ -75,14 +76,20 @@ class JointProblem:
     def drift_information(self) -> np.ndarray:
         return calibration.drift_information(self.shapes[: len(self.in_cycles)], self.in_cycles)
 
-    def effects(self, poses: Poses, axes: np.ndarray) -> np.ndarray:
+    def effects(
+        self, poses: Poses, linearized: Linearized, terms: np.ndarray
+    ) -> np.ndarray:
         """What a unit of each calibration term adds to each edge, in the edge's axes.
 
         A near edge gets the sum of the steps that it spans, so only loops bear on the terms.
         """
         edges, twists, steps = self.shapes.edges, self.shapes.sender.twists, poses.size - 1
+        residual, axes = linearized
         own = np.zeros((len(edges), twists.size, calibration.TERMS))
         own[:steps] = self._effects
+        # The scale acts on the turns without their noise, or shrinking that would count for it.
+        noise = residual[:steps] - times(self._effects, terms)
+        own[:steps, :, 0] -= noise * (self.shapes.level[:steps] == ODOMETRY)
         near = steps + np.flatnonzero(self.shapes.kinds[steps:] != LOOP)
         if len(near):
             outward = np.where(edges.j[:steps] == np.arange(1, poses.size), 1, -1)[:, None, None]
@@ -109,23 +116,29 @@ class System:
         weights: np.ndarray,
         width: float = TIGHT,
         slack: np.ndarray | float = 1.0,
+        terms: np.ndarray = calibration.NONE,
     ) -> None:
         self.problem, self.poses, shapes = problem, poses, problem.shapes
         twists, single, steps = shapes.sender.twists, problem.single, problem.runs.steps
-        residual, axes = shapes.linearize(poses)
+        linearized = shapes.linearize(poses)
+        residual, axes = linearized
+        self._sigmas, self._weights = sigmas, weights
         scale = np.sqrt(weights)[:, None] / sigmas[shapes.level]
         # Solving for the calibration's columns too eliminates the poses: a Schur complement.
-        sides = np.concatenate([residual[:, :, None], problem.effects(poses, axes)], 2)
+        self._effects = problem.effects(poses, linearized, terms)
+        sides = np.concatenate([residual[:, :, None], self._effects], 2)
         whitening = problem.whitening * scale[single, :, None]
         roots = shapes.root[steps] / scale[steps, None]
-        self._joined = joined = Joined(
-            problem.runs, twists, poses, axes[steps], roots, sides[steps]
-        )
-        at_j = [whitening @ transposed(axes[single]), joined.whitening]
+        # Where one axis is far surer than another, a residual about the loose one couples them.
+        curved = residual * shapes.measured[:, :1]
+        step_axes = axes[steps] @ twists.jacobian(curved[steps])
+        self._joined = joined = Joined(problem.runs, twists, poses, step_axes, roots, sides[steps])
+        to_residual = twists.jacobian(-curved[single]) @ transposed(axes[single])
+        at_j = [whitening @ to_residual, joined.whitening]
         rows = [whitening @ sides[single], joined.residuals]
-        del residual, axes, sides, whitening, roots  # The factor needs the room.
+        del linearized, residual, axes, sides, whitening, roots, step_axes, to_residual  # The factor needs the room.
         if problem.holding:
-            at_k, off = problem.holding.rows(poses, width, slack)
+            at_k, off, self._prior_weights = problem.holding.rows(poses, width, slack)
             at_j, rows = [*at_j, at_k], [*rows, off[:, :, None] * np.eye(1 + calibration.TERMS)[0]]
         self.at_j, i, j = np.concatenate(at_j), problem.i, problem.j
         self._at_i = self.at_j @ twists.shift(poses.t[:, j] - poses.t[:, i])
@@ -137,6 +150,22 @@ class System:
         self._changes, self._left = self._solve(np.concatenate(rows))
         flat = self._left.reshape(-1, 1 + calibration.TERMS)
         self.information, self.pull = flat[:, 1:].T @ flat[:, 1:], flat[:, 1:].T @ flat[:, 0]
+
+    def cost_function(self, terms: np.ndarray) -> Callable[[Poses], float]:
+        """The sum of squares that this system approximates, with its weights and these `terms`."""
+        shapes, holding = self.problem.shapes, self.problem.holding
+        systematic = times(self._effects, terms)
+
+        def cost(poses: Poses) -> float:
+            whitened = shapes.whitened(shapes.residual(poses) - systematic, self._sigmas)
+            of_priors = self._prior_weights @ holding.anchors.misfit(poses) if holding else 0.0
+            return float(self._weights @ (whitened**2).sum(axis=1) + of_priors)
+
+        return cost
+
+    def predicted_cost(self, terms: np.ndarray) -> float:
+        """What the whole step would leave of it, were the problem linear."""
+        return float((times(self._left, np.r_[1, -terms]) ** 2).sum())
 
     def _normal(self) -> csc_matrix:
         problem, (at_i, at_j) = self.problem, self._jacobians
@@ -172,7 +201,9 @@ class System:
 
     def terms(self, spreads: np.ndarray) -> np.ndarray:
         """The calibration terms under a hypothesis."""
-        return self._terms(spreads, self.pull @ spreads)
+        terms = self._terms(spreads, self.pull @ spreads)
+        terms[0] = np.clip(terms[0], -priors.MOST_TURN_SCALE, priors.MOST_TURN_SCALE)
+        return terms
 
     def left(self, terms: np.ndarray) -> np.ndarray:
         """The residuals that a step leaves, by edge."""

@@ -37,6 +37,7 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
         "drift_deg_per_m": " ".join(f"{rate:.3g}" for rate in status.drift_deg_per_m or ()),
         "length_scale": f"{status.length_scale:.5g}" if status.length_scale else "",
         "turn_scale": f"{status.turn_scale:.4g}" if status.turn_scale else "",
+        "fallback": status.fallback or "",
     }
     for percent in (50, 99):
         latency = f"{1e3 * np.percentile(latencies, percent):.1f}" if latencies else ""
@@ -52,6 +53,7 @@ def _summary(status: Status, health: Health) -> tuple[bytes, str]:
     if health.state_error:
         return DiagnosticStatus.ERROR, health.state_error
     apart = f"{status.components} components that no edge joins" * (status.components > 1)
-    if problems := "; ".join(filter(None, (apart, health.recent_problem()))):
+    plainer = status.fallback and f"the solve ran out of precision (fallback: {status.fallback})"
+    if problems := "; ".join(filter(None, (apart, plainer, health.recent_problem()))):
         return DiagnosticStatus.WARN, problems
     return DiagnosticStatus.OK, f"{status.keyframes} keyframes"
