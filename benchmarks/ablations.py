@@ -35,20 +35,22 @@ def _graph(share: float, error_deg: float | None, seed: int) -> Loaded:
 
 @cache
 def _curves(config: Config, error_deg: float | None, runs: int) -> np.ndarray:
-    """(2, shares): the mean error in degrees and the mean number of IRLS steps."""
+    """(3, shares): the median error in degrees, the median IRLS steps, the worst error."""
     figures = []
     for share, seed in product(SHARES, range(runs)):
         edges, truth = _graph(share, error_deg, seed)
         solved = run_batch(edges, config).backend
         figures.append((evaluate(solved.trajectory(), truth).mean_deg, solved.status().iterations))
-    return np.reshape(figures, (len(SHARES), runs, 2)).mean(axis=1).T
+    table = np.reshape(figures, (len(SHARES), runs, 2))
+    return np.c_[np.median(table, axis=1), table[:, :, 0].max(axis=1)].T
 
 
 def _rows(configs: dict[str, Config], errors: list[str], runs: int) -> Iterator[list[str]]:
     yield ["Corrupted by", "Setting", *(f"{share:.0%} of the edges" for share in SHARES)]
     for error, (name, config) in product(errors, configs.items()):
         curves = _curves(config, ERRORS_DEG[error], runs)
-        yield [error, name, *(f"{degrees:.2f}° ({steps:.0f})" for degrees, steps in curves.T)]
+        cells = (f"{median:.2f}° ({worst:.2f}°), {steps:.0f}" for median, steps, worst in curves.T)
+        yield [error, name, *cells]
 
 
 def _plot(configs: dict[str, Config], panels: list[tuple[str, int]], runs: int) -> Figure:
@@ -67,7 +69,7 @@ def _plot(configs: dict[str, Config], panels: list[tuple[str, int]], runs: int) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ablations", description=__doc__)
-    parser.add_argument("--runs", type=int, default=10, help="graphs for each mean (default: 10)")
+    parser.add_argument("--runs", type=int, default=10, help="graphs for each cell (default: 10)")
     add_docs_flag(parser)
     args = parser.parse_args()
     studies = {
@@ -75,7 +77,7 @@ def main() -> None:
         "filters": (FILTERS, [(error, 0) for error in ERRORS_DEG]),
     }
     for name, (configs, panels) in studies.items():
-        print(f"\n### {name}: mean error (IRLS steps)\n")
+        print(f"\n### {name}: error (worst), IRLS steps\n")
         table = print_table(_rows(configs, list(dict(panels)), args.runs))
         save_figure(_plot(configs, panels, args.runs), name, args.docs)
         if args.docs:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks import peers
-from benchmarks.accuracy import Rows
+from benchmarks.accuracy import Rows, over_seeds
 from benchmarks.graphs import Graph
 from benchmarks.sensors import KINDS, UP, Sensed, sensed
 from rotavg_ros import Edge, Trajectory
 from rotavg_ros.evaluation.metrics import evaluate
-from rotavg_ros.evaluation.runs import run_batch, run_online
+from rotavg_ros.evaluation.runs import run_online
 from rotavg_ros.formats.contents import GraphFile
 
 HEADER = ["Graph, sensors", "rotavg", "GTSAM", "Ratio"]
@@ -23,19 +23,21 @@ class Equipped:
 
     graph: Graph
     kind: str
-    seed: int
+    seeds: range
 
     @property
     def name(self) -> str:
         return f"{self.graph.name}, {self.kind}"
 
-    def load(self) -> tuple[list[Edge], Sensed]:
+    def load(self) -> tuple[list[Edge], list[Sensed]]:
+        """The edges, and the sensors for each seed."""
         edges, truth = self.graph.load()
-        return edges, sensed(peers.numbered(edges)[0], truth, self.kind, self.seed)
+        keys = peers.numbered(edges)[0]
+        return edges, [sensed(keys, truth, self.kind, seed) for seed in self.seeds]
 
 
-def equipped(graphs: list[Graph], seed: int) -> list[Equipped]:
-    return [Equipped(graph, kind, seed) for graph in graphs for kind in KINDS]
+def equipped(graphs: list[Graph], seeds: range) -> list[Equipped]:
+    return [Equipped(graph, kind, seeds) for graph in graphs for kind in KINDS]
 
 
 def errors(estimate: Trajectory, sensors: Sensed, first: int = 0) -> np.ndarray:
@@ -51,26 +53,24 @@ def errors(estimate: Trajectory, sensors: Sensed, first: int = 0) -> np.ndarray:
     return np.array(figures if sensors.fixes else figures[:2])
 
 
-def _cell(figures: np.ndarray, units: tuple[str, ...] = ("°", "°", " m")) -> str:
-    return " / ".join(f"{value:.2f}{unit}" for value, unit in zip(figures, units, strict=False))
-
-
-def beside_peer(estimate: Trajectory, edges: list[Edge], sensors: Sensed) -> list[str]:
-    ours, theirs = errors(estimate, sensors), errors(peers.with_sensors(edges, sensors), sensors)
-    return [_cell(ours), _cell(theirs), _cell(ours / theirs, ("",) * 3)]
+def beside_peer(estimates: list[Trajectory], edges: list[Edge], draws: list[Sensed]) -> list[str]:
+    ours = np.array(list(map(errors, estimates, draws)))
+    theirs = np.array([errors(peers.with_sensors(edges, sensors), sensors) for sensors in draws])
+    units = "°", "°", " m"
+    return [over_seeds(ours, units), over_seeds(theirs, units), over_seeds(ours / theirs, [""] * 3)]
 
 
 def table(entries: list[Equipped]) -> Rows:
     yield [*HEADER, "rotavg, live"]
     for entry in entries:
-        edges, sensors = entry.load()
-        more = GraphFile([], priors=sensors.priors())
-        final, live = (
-            run_batch(edges, more=more).backend.trajectory(),
-            run_online(edges, more=more).live,
-        )
-        assert live
-        # Before its first fix, a robot cannot know where it is.
-        first = live.keys.index(next(iter(sensors.fixes))) if sensors.fixes else 0
-        cell = _cell(errors(live, sensors, first)[1:], ("°", " m"))
-        yield [entry.name, *beside_peer(final, edges, sensors), cell]
+        edges, draws = entry.load()
+        finals, live_errors = [], []
+        for sensors in draws:
+            run = run_online(edges, more=GraphFile([], priors=sensors.priors()))
+            assert run.live
+            # Before its first fix, a robot cannot know where it is.
+            first = run.live.keys.index(next(iter(sensors.fixes))) if sensors.fixes else 0
+            finals.append(run.backend.trajectory())
+            live_errors.append(errors(run.live, sensors, first)[1:])
+        live = over_seeds(np.array(live_errors), ("°", " m"))
+        yield [entry.name, *beside_peer(finals, edges, draws), live]

@@ -32,6 +32,9 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
     def chosen(*rows: Row) -> list[Row]:
         return [row for row in rows if args.rows.search(row.name)]
 
+    def chosen_draws(*rows: list[Graph]) -> list[list[Graph]]:
+        return [row for row in rows if chosen(row[0])]
+
     seed, data = args.seed, PublicData(args.data or Path(), args.seed)
     # A ratio of times holds only within one run, so no kept outcome is ever timed.
     timed = Runner(args.timeout, tuple(args.without))
@@ -43,13 +46,14 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
     if args.graph:
         own = [graphs.from_files(args.graph, args.truth)]
     stereo, mono, covisibility = map(data.measured, ("05_stereo", "00_mono", "00_covisibility"))
-    sources = ("stereo_orb", "00"), ("libviso2", "00"), ("libviso2", "05")
-    orb, *drifting = (data.with_simulated_loops(*source) for source in sources)
+    seeds = range(seed, seed + accuracy.SEEDS)
+    draws = [replace(data, seed=other) for other in seeds]
+    sources = ("stereo_orb", "00"), *(("libviso2", name) for name in ("00", "02", "05", "08"))
+    orbs, *drifting = ([d.with_simulated_loops(*source) for d in draws] for source in sources)
+    orb = orbs[0]
     loopless = Graph("stereo_orb 10, no loops", data.with_simulated_loops("stereo_orb", "10").load)
-    photos = [
-        *map(data.photos, ("ellis_island", "madrid_metropolis", "lu_sphinx")),
-        data.piccadilly(),
-    ]
+    photos = [[data.photos(name)] for name in ("ellis_island", "madrid_metropolis", "lu_sphinx")]
+    photos.append([draw.piccadilly() for draw in draws])
     grids = [
         Race(
             "online",
@@ -61,10 +65,10 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         for planar in (True, False)
     ]
     scale = Race("online", large, "online", {WHOLE: 20}, small, most_mb=500)
-    drives = chosen(stereo, mono, covisibility, orb, *drifting, loopless)
+    drives = chosen_draws([stereo], [mono], [covisibility], orbs, *drifting, [loopless])
     corrupted = (
-        replace(graph.with_false_loops(kind, share, seed), without=() if args.patient else slow)
-        for graph, slow in ((stereo, ("iSAM2", "GNC")), (mono, ()))
+        [replace(graph.with_false_loops(kind, share, other), without=slow) for other in seeds]
+        for graph, slow in ((stereo, () if args.patient else ("iSAM2", "GNC")), (mono, ()))
         for share in (0.5, 0.9)
         for kind in FALSE_KINDS
     )
@@ -75,8 +79,8 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
             "online", stereo.with_false_loops("lookalike", 0.5, seed), "online", {WHOLE: 2}, stereo
         ),
         Race("batch", stereo, "GNC", {WHOLE: 0.2}),
-        Race("batch", photos[0], "COLMAP", {WHOLE: 0.25}),
-        Race("batch", photos[-1], "COLMAP", {WHOLE: 0.1}),
+        Race("batch", photos[0][0], "COLMAP", {WHOLE: 0.25}),
+        Race("batch", photos[-1][0], "COLMAP", {WHOLE: 0.1}),
     ]
     for name in "m3500", "lounge":
         robot, filed = (data.robot(name, scored=False, as_filed=flag) for flag in (False, True))
@@ -88,7 +92,7 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
     return {
         "side-by-side": lambda: speed.side_by_side(timed, chosen(*own)),
         "situations": lambda: robustness.situations(
-            list(filter(args.rows.search, SITUATIONS)), range(5 * seed, 5 * seed + 5)
+            list(filter(args.rows.search, SITUATIONS)), seeds
         ),
         "dense": lambda: speed.races(timed, chosen(*grids)),
         "robots": lambda: robustness.robots(
@@ -97,13 +101,13 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         "scale": lambda: speed.races(timed, chosen(scale)),
         "odometry": lambda: speed.odometry(seed),
         "drives": lambda: accuracy.drives(scored, drives),
-        "photos": lambda: accuracy.photos(scored, chosen(*photos)),
-        "false-loops": lambda: accuracy.false_loops(scored, chosen(*corrupted)),
-        "live": lambda: accuracy.live(scored, chosen(stereo, orb)),
+        "photos": lambda: accuracy.photos(scored, chosen_draws(*photos)),
+        "false-loops": lambda: accuracy.false_loops(scored, chosen_draws(*corrupted)),
+        "live": lambda: accuracy.live(scored, chosen_draws([stereo], orbs)),
         "speed": lambda: speed.races(timed, chosen(*races)),
         "reading": lambda: reading.table(300_000, seed),
         "absolute": lambda: absolute.table(
-            chosen(*absolute.equipped([stereo, covisibility, orb], seed))
+            chosen(*absolute.equipped([stereo, covisibility, orb], seeds))
         ),
         "covariance": lambda: uncertainty.table(range(100 * seed, 100 * seed + 100)),
         "warm-start": lambda: speed.warm_start(chosen(stereo, orb)),
@@ -122,7 +126,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--without", nargs="+", default=[], choices=SOLVERS, help="solvers to leave out")
     add("--patient", action="store_true", help="also run GTSAM on 05_stereo with false loops")
     add("--timeout", type=float, default=240, help="seconds for each run (default: 240)")
-    add("--seed", type=int, default=0, help="seed of all that is simulated (default: 0)")
+    add("--seed", type=int, default=0, help="first seed of all that is simulated (default: 0)")
     add("--keep", action="store_true", help="keep and reuse the peers' poses, in out/peers")
     add_docs_flag(parser)
     args = parser.parse_args()

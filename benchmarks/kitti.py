@@ -1,6 +1,7 @@
 """Plot KITTI 00-10 from above: the truth, measured odometry, and its correction."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -18,13 +19,18 @@ SOURCE = "stereo_orb"
 
 
 def _draw(axes: Axes, data: PublicData, sequence: str) -> list[str]:
-    """Solve and draw one sequence, and return its row of the table."""
+    """Solve one sequence for each seed, draw the first, and return its row of the table."""
+    seeds = range(accuracy.SEEDS)
     if data.odometry(SOURCE, sequence).exists():
-        (edges, truth), name = data.with_simulated_loops(SOURCE, sequence).load(), sequence
+        graphs = (replace(data, seed=s).with_simulated_loops(SOURCE, sequence) for s in seeds)
+        draws, name = [graph.load() for graph in graphs], sequence
     else:
-        edges, truth = simulated(read_trajectory(data.truth(sequence)), data.seed)
+        draws = [simulated(read_trajectory(data.truth(sequence)), seed) for seed in seeds]
         name = f"{sequence}, simulated odometry"
-    odometry, corrected = dead_reckoning(edges), product.batch(edges).trajectory
+    odometries = [dead_reckoning(edges) for edges, _ in draws]
+    results = [product.batch(edges).trajectory for edges, _ in draws]
+    edges, truth = draws[0]
+    odometry, corrected = odometries[0], results[0]
     loops = len(edges) - len(odometry) + 1
     for poses, label, colour, width in (
         (truth, "truth", "0.7", 3.0),
@@ -35,7 +41,8 @@ def _draw(axes: Axes, data: PublicData, sequence: str) -> list[str]:
     axes.set_aspect("equal", "datalim")
     axes.set_title(f"{name}: {f'{loops} simulated' if loops else 'no'} loops", fontsize=10)
     axes.tick_params(labelsize=8)
-    return [name, str(loops), accuracy.error(odometry, truth), accuracy.error(corrected, truth)]
+    cells = (accuracy.errors(poses, [truth] * len(poses)) for poses in (odometries, results))
+    return [name, str(loops), *cells]
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from nav_msgs.msg import Path as PathMessage
 from sensor_msgs.msg import Imu, NavSatFix, NavSatStatus
 
 from benchmarks import absolute
+from benchmarks.accuracy import SEEDS
 from benchmarks.graphs import PublicData
 from benchmarks.node_rig import running_node, sleep_until
 from benchmarks.report import add_docs_flag, print_table, update_docs
@@ -83,10 +84,11 @@ def through_node(edges: list[Edge], sensors: Sensed, rate: float) -> Trajectory:
 def _rows(args: argparse.Namespace) -> Iterator[list[str]]:
     yield absolute.HEADER
     graph = PublicData(args.data, args.seed).measured("05_stereo")
-    for entry in (absolute.Equipped(graph, kind, args.seed) for kind in args.sensors):
-        edges, sensors = entry.load()
-        found = through_node(edges, sensors, args.rate)
-        yield [entry.name, *absolute.beside_peer(found, edges, sensors)]
+    for kind in args.sensors:
+        entry = absolute.Equipped(graph, kind, range(args.seed, args.seed + SEEDS))
+        edges, draws = entry.load()
+        found = [through_node(edges, sensors, args.rate) for sensors in draws]
+        yield [entry.name, *absolute.beside_peer(found, edges, draws)]
 
 
 def main() -> None:
@@ -94,7 +96,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="folder of public data")
     parser.add_argument("--sensors", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--rate", type=float, default=10.0, help="times the recorded rate")
-    parser.add_argument("--seed", type=int, default=0, help="seed of the sensors' errors")
+    parser.add_argument("--seed", type=int, default=0, help="first seed of the sensors' errors")
     add_docs_flag(parser)
     args = parser.parse_args()
     try:

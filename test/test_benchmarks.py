@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import absolute, graphs, peers, reading, report, scenes, speed, stated_peers
+from benchmarks import absolute, accuracy, graphs, peers, reading, report, scenes, speed, stated_peers
 from benchmarks.runner import Runner
 from rotavg_ros import Backend
 from rotavg_ros.evaluation.metrics import evaluate
@@ -66,10 +66,15 @@ def test_the_files_for_the_reading_table_are_read_without_a_warning(caplog):
 
 def test_both_solvers_get_the_simulated_sensors_the_right_way_round():
     pytest.importorskip("gtsam")
-    edges, sensors = absolute.Equipped(graphs.town(500, 0), "both", 0).load()
+    edges, (sensors,) = absolute.Equipped(graphs.town(500, 0), "both", range(1)).load()
     ours = run_batch(edges, more=GraphFile([], priors=sensors.priors())).backend.trajectory()
     for found in ours, peers.with_sensors(edges, sensors):
         assert (absolute.errors(found, sensors) < (1.5, 0.5, 2)).all()
+
+
+def test_a_cell_gives_the_median_and_the_worst_seed():
+    figures = np.array([[1, 9], [2, 4], [7, 5]])
+    assert accuracy.over_seeds(figures, ("°", " m")) == "2.00° / 5.00 m (7.00° / 9.00 m)"
 
 
 def test_a_run_is_stopped_at_the_time_out():

@@ -153,7 +153,8 @@ class Engine:
 
     def optimize(self) -> None:
         with self._optimizing:
-            if self.settled:
+            # New steps close no cycle, but they bear on what is typical, and so on the result.
+            if self.settled and self._solved.solution.poses.size in (0, len(self.graph.keys)):
                 return
             with self._updating:
                 if self._solved.tracker:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import laps
-from rotavg_ros import Backend, Config, Prior, RotavgError
+from benchmarks.situations import situation
+from rotavg_ros import Backend, Config, Edge, Prior, RotavgError
 
 
 def solved(edges, config=None):
@@ -30,6 +31,21 @@ def test_a_forced_loop_holds_until_it_is_handed_back(method):
     backend.optimize()
     assert not backend.verdicts().accepted[-1] and not backend.overrules()
     np.testing.assert_allclose(backend.trajectory().positions, before, atol=1e-6)
+
+
+@pytest.mark.parametrize("covariances", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_forced_loop_across_the_map_is_solved_by_the_same_method(seed, covariances):
+    edges = situation("plain", seed, covariances).sent
+    last = max(edge.target for edge in edges)
+    loop = next(edge for edge in edges if edge.target - edge.source > 10)
+    false = Edge(last // 5, last // 2, (0, 0, 0, 1), (0, 0, 0), covariance=loop.covariance)
+    backend = solved([*edges, false])
+    apart = between(backend, false.source, false.target)
+    backend.overrule(false, "force")
+    backend.optimize()
+    assert backend.status().fallback is None and backend.status().sigma_deg
+    assert between(backend, false.source, false.target) < 0.1 * apart
 
 
 def test_a_rejected_loop_is_kept_and_has_no_effect_also_on_later_updates():

@@ -14,6 +14,8 @@ from rotavg_ros.core.cycles.contest import joint_covariance
 from rotavg_ros.core.cycles.drive import Drive, tree_costs
 from rotavg_ros.core.model import calibration
 from rotavg_ros.core.model.sender import Sender
+from rotavg_ros.evaluation.report import report
+from rotavg_ros.evaluation.runs import Run
 
 from .drives import changed, drive, errors, solved, true_edge, turned
 
@@ -109,26 +111,6 @@ def test_probabilities_tell_true_loops_from_false_ones():
     assert chances[~simulated.false].min() > 0.99 and chances[simulated.false].max() < 0.01
 
 
-@pytest.mark.parametrize("scale", [0.9, 1.12])
-def test_a_turn_scale_is_found_and_reported(scale):
-    simulated, truth = drive(1500)
-    edges = [
-        edge
-        if loop
-        else changed(
-            edge,
-            quat_xyzw=Rotation.from_rotvec(
-                scale * Rotation.from_quat(edge.quat_xyzw).as_rotvec()
-            ).as_quat(),
-        )
-        for edge, loop in zip(simulated.edges, simulated.loop, strict=True)
-    ]
-    backend = solved(edges)
-    assert backend.status().turn_scale == pytest.approx(scale, abs=0.005)
-    assert errors(backend, truth)[1] < 1.5 * errors(solved(simulated.edges), truth)[1]
-    assert solved(simulated.edges).status().turn_scale is None
-
-
 def test_a_position_is_measured_in_the_frame_of_its_source_whichever_is_newer():
     case = situation("position_only", 0, True)
     last, steps = (
@@ -161,3 +143,14 @@ def test_a_solve_that_breaks_down_falls_back_and_says_so(monkeypatch, caplog):
         backend = solved(changed(edge, covariance=1e-4 * np.eye(6)) for edge in simulated.edges)
     assert "without the covariances" in caplog.text and "paper's method" in caplog.text
     assert errors(backend, truth)[1] < 1
+    assert report(Run(backend, 0), backend.edges())["status"]["fallback"] == "paper"
+
+
+def test_loose_covariances_do_not_loosen_the_edges_that_have_none():
+    simulated, truth = drive(500)
+    steps = [e for e, loop in zip(simulated.edges, simulated.loop, strict=True) if not loop]
+    rng, wheels = np.random.default_rng(0), np.diag([0.1, 0.1, 0.1, 0.002, 0.5, 0.002]) ** 2
+    second = [changed(turned(e, [0, rng.normal(0, 3), 0]), covariance=wheels) for e in steps]
+    both, alone = solved([*second, *simulated.edges]), solved(simulated.edges)
+    assert both.status().fallback is None
+    assert errors(both, truth)[1] < 2 * errors(alone, truth)[1]

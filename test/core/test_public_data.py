@@ -7,6 +7,7 @@ from benchmarks.graphs import PublicData
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import run_online
 from rotavg_ros.formats.graphs import read_graph
+from rotavg_ros.formats.trajectories import read_trajectory
 
 from .drives import errors, solved
 
@@ -34,6 +35,38 @@ def test_drives(data, name, limits):
     edges, truth = graph.load()
     assert (errors(solved(edges), truth) <= limits).all()
     assert (errors(run_online(edges).backend, truth) <= limits).all()
+
+
+@pytest.mark.parametrize(
+    "source, sequence, limits",
+    [
+        ("libviso2", "02", (1.42, 6.9)),
+        ("libviso2", "06", (1.96, 1.4)),
+        ("libviso2", "08", (2.95, 9.22)),
+        ("libviso2_mono", "00", (6.44, 35.2)),
+        ("stereo_orb", "02", (1.69, 7.51)),
+        ("stereo_orb", "09", (1.64, 4.61)),
+    ],
+)
+def test_no_draw_of_the_loops_noise_gives_another_map(data_dir, source, sequence, limits):
+    """Some of these seeds once bent the map into a bowl, or lost every loop."""
+    for seed in range(6):
+        edges, truth = PublicData(data_dir, seed).with_simulated_loops(source, sequence).load()
+        assert (errors(solved(edges), truth) <= limits).all(), seed
+
+
+def test_a_lidar_inertial_graph_stays_near_its_authors_result(data_dir):
+    backend = solved(read_graph(data_dir / "field" / "campus.g2o").edges)
+    assert errors(backend, read_trajectory(data_dir / "field" / "campus_reference.g2o"))[1] < 5.5
+
+
+def test_a_dense_graph_of_two_sensors_converges_in_any_order(data_dir):
+    edges = read_graph(data_dir / "field" / "cubicle.g2o").edges
+    backend = solved(edges)
+    shuffled = solved(edges[k] for k in np.random.default_rng(0).permutation(len(edges)))
+    assert errors(backend, read_trajectory(data_dir / "field" / "cubicle_reference.g2o"))[1] < 0.2
+    assert backend.status().fallback is None
+    assert np.allclose(shuffled.trajectory().positions, backend.trajectory().positions, atol=1e-6)
 
 
 @pytest.mark.parametrize(

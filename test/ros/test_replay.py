@@ -10,6 +10,7 @@ import pytest
 from rosgraph_msgs.msg import Clock
 
 import laps
+from benchmarks.graphs import PublicData
 from rotavg_ros import Edge
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.formats.bags import write_bag
@@ -73,6 +74,16 @@ def test_measured_kitti_graphs(data_dir, tmp_path, name, by_bag, poses, degrees,
     result = read_trajectory(output)
     errors = evaluate(result, read_trajectory(data_dir / f"kitti/poses/{name[:2]}.txt"))
     assert len(result) == poses and errors.mean_deg < degrees and errors.position_m < metres
+
+
+def test_a_drifting_odometry_on_kitti_02(data_dir, tmp_path):
+    edges, truth = PublicData(data_dir, 0).with_simulated_loops("libviso2", "02").load()
+    source, output = tmp_path / "02.g2o", tmp_path / "out.g2o"
+    source.write_text("\n".join(g2o_lines(None, edges)) + "\n")
+    done = run(*ROTAVG, "replay", source, "-o", output, "--rate", "0")
+    assert done.returncode == 0, done.stderr
+    errors = evaluate(read_trajectory(output), truth)
+    assert errors.mean_deg <= 1.42 and errors.position_m <= 6.9
 
 
 def test_the_player_keeps_the_rate_ticks_the_clock_and_writes_in_the_inputs_axes(start, graph):

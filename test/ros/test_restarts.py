@@ -96,3 +96,11 @@ def test_the_released_parameters_state_file_and_front_end_work(start, released, 
         run(sys.executable, released / "minimal_front_end.py", *rig.ros_arguments).returncode == 0
     )
     assert (rig.solved()["keyframes"], rig.solved()["loops_accepted"]) == (121, 13)
+
+
+def test_the_second_releases_parameters_and_state_file_work(start, released, tmp_path):
+    (state := tmp_path / "state.db").write_bytes((released / "state_v2.db").read_bytes())
+    stored = read_graph(released / "state_v2.g2o")
+    counts = start("--params-file", released / "default_2.yaml", state_file=state).solved()
+    assert (counts["edges"], counts["priors"]) == (len(stored.edges), len(stored.priors))
+    assert counts["edges_overruled"] == 1

@@ -12,6 +12,7 @@ from rotavg_ros.core.algebra.twists import SPATIAL
 from rotavg_ros.core.cycles.paths import Paths
 from rotavg_ros.core.measurements.table import LOOP, NEAR_GAP, ODOMETRY, Edges
 from rotavg_ros.core.model import priors
+from rotavg_ros.core.model.calibration import DriftInformation
 from rotavg_ros.core.model.noise import NoisePrior, roughness
 from rotavg_ros.core.model.sender import Sender
 from rotavg_ros.core.model.shapes import Shapes
@@ -76,10 +77,15 @@ class Drive:
     def odometry(self) -> Paths:
         return Paths.of_odometry(self.forest, self.steps)
 
+    @cached_property
+    def drift_information(self) -> DriftInformation:
+        return DriftInformation(self.steps)
+
     def lighten(self) -> None:
         """Make room for a factor."""
         if len(self.steps) > LARGE:
             vars(self).pop("odometry", None)
+            vars(self).pop("drift_information", None)
 
     @cached_property
     def prior(self) -> NoisePrior:

@@ -35,7 +35,7 @@ def finish(
     prior, first = (free, free) if holding else (drive.prior, short.prior)
     refined = refine(spaced, start, first.best, config.seed, calibrate=config.calibrate)
     long = refined.estimate._replace(sigmas=refined.learned)
-    chances = refined.chances
+    proven = refined.proven
     del refined  # and its factor
     # One revisit cannot tell the calibration's terms apart, so they do not reach beyond it.
     several = (
@@ -44,7 +44,7 @@ def finish(
         > calibration.AT_ONCE
     )
     shapes, spreads = drive.with_gaps_at(start.poses).shapes[used], calibration.OFF
-    chances = chances * several
+    proven = proven * several
     if several:
         spreads = calibration.with_usual_drift(long.spreads, long.sigmas, drive.steps)
     # Short cycles blame the steps for sloppy loops, and beside near edges they flatter them.
@@ -55,14 +55,14 @@ def finish(
         learn = _as_loose_as(
             learn, steps[:, 0] * [1, lengths], near_cover(shapes, len(drive.steps))
         )
-    problem = JointProblem(drive.forest, shapes, chances, holding)
+    problem = JointProblem(drive.forest, shapes, proven, holding)
     sigmas = np.where(np.arange(FIXED + 1) % len(KINDS) == NEAR, start.sigmas, long.sigmas)
     start = Estimate(start.poses, sigmas, spreads, long.terms)
     known = None if holding else squares[used]  # Priors change the levels that they are in.
     estimate, weights, *_ = refine(
         problem, start, learn, config.seed, tolerance=_FINAL_TURN, squares=known
     )
-    return estimate._replace(spreads=long.spreads, terms=estimate.terms * (chances > 0.5)), weights
+    return estimate._replace(spreads=long.spreads, terms=estimate.terms * proven), weights
 
 
 def _as_loose_as(learn: Learn, alone: np.ndarray, cover: float) -> Learn:

@@ -158,7 +158,7 @@ class Search:
         effects, error = cycles.effects.reshape(count * size, -1), cycles.error.ravel()
         ends = self._pool.shapes.edges[accepted]
         crossed = self._drive.forest.crossings(ends.i, ends.j, np.ones(count))[1:] > 0.5
-        whole_drift = calibration.drift_information(self._drive.steps, crossed)
+        whole_drift = self._drive.drift_information.summed(crossed)
         for _ in range(6):
             shared = np.tensordot(sigmas[STEP_LEVELS] ** 2, steps, 1)
             root = inverse_root(joint_covariance(cycles, shared, sigmas, calibration.OFF))

@@ -13,7 +13,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.twists import diagonals, transposed
@@ -29,30 +29,33 @@ NONE = np.zeros(TERMS)
 OFF = np.zeros((TERMS, TERMS))
 
 
-def _hypotheses() -> tuple[np.ndarray, np.ndarray]:
-    """(h, 7): each term is absent (0), usual (1) or gross (2); and each one's prior cost."""
-    sizes = list(product(range(3), repeat=AT_ONCE))
-    by_way = [(scale, *drift, 0, 0, 0) for scale, *drift in sizes]
-    by_step = [(scale, 0, 0, 0, *drift) for scale, *drift in sizes if any(drift)]
-    choices = np.array(by_way + by_step)
-    present = choices > 0
-    counts = present[:, 0] + present[:, 1:].sum(axis=1) ** 0.5 + (choices == 2).sum(axis=1)
+def _hypotheses() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each one's four terms; whether those are absent (0), usual (1) or gross (2); and its cost."""
+    by_way = np.array(list(product(range(3), repeat=AT_ONCE)))
+    by_step = by_way[by_way[:, 1:].any(axis=1)]
+    sizes = np.r_[by_way, by_step]
+    is_by_step = np.arange(len(sizes)) >= len(by_way)
+    terms = np.where(is_by_step[:, None], [0, 4, 5, 6], [0, 1, 2, 3])
+    counts = (sizes[:, 0] > 0) + (sizes[:, 1:] > 0).sum(axis=1) ** 0.5 + (sizes == 2).sum(axis=1)
     # At an even pace the two drifts look alike. Then it is taken to be the first.
-    return choices, priors.CALIBRATION_NATS * (counts + present[:, BY_STEP].any(axis=1))
+    return terms, sizes, priors.CALIBRATION_NATS * (counts + is_by_step)
 
 
-_CHOICES, _COSTS = _hypotheses()
-_USUAL = np.array([priors.TURN_SCALE, *[priors.DRIFT_RAD_PER_M] * 6])
+_TERMS, _SIZES, _COSTS = _hypotheses()
+_HAS_SCALE, _HAS_DRIFT = _SIZES[:, 0] > 0, _SIZES[:, 1:].any(axis=1)
+# In an average there are many ways to drift. Together they get the odds of one term.
+_MANY_WAYS_NATS = logsumexp(-_COSTS[_HAS_DRIFT & ~_HAS_SCALE]) + priors.CALIBRATION_NATS
+_USUAL = np.array([priors.TURN_SCALE, *[priors.DRIFT_RAD_PER_M] * 3])
 
 
 def _gross_sigmas(step: float) -> np.ndarray:
     drift = max(priors.GROSS_DRIFT_RAD_PER_STEP / step, priors.DRIFT_RAD_PER_M)
-    return np.array([priors.GROSS_TURN_SCALE, *[drift] * 6])
+    return np.array([priors.GROSS_TURN_SCALE, *[drift] * 3])
 
 
 def gross(step: float) -> np.ndarray:
     """The widest hypothesis with a drift by the way."""
-    return np.diag(_gross_sigmas(step) * (np.arange(TERMS) < AT_ONCE))
+    return np.diag(np.r_[_gross_sigmas(step), np.zeros(3)])
 
 
 def _drift_lengths(edges: Edges, step: float) -> np.ndarray:
@@ -81,14 +84,19 @@ def unbiased(pull: np.ndarray, freedom: float) -> np.ndarray:
     return pull - freedom * np.eye(TERMS)[0]
 
 
-def drift_information(steps: Shapes, counted: np.ndarray) -> np.ndarray:
-    """(2, 3, 3): on either drift, were the error of each `counted` step known. At level 1."""
-    twists = steps.sender.twists
-    turning = np.count_nonzero(twists.part == 0)
-    whitening = np.linalg.inv(steps.root[:, :turning, :turning]) @ twists.basis[:3, :turning].T
-    lengths = _drift_lengths(steps.edges, steps.sender.step) * counted
-    rows = (whitening * lengths[:, :, None, None]).reshape(2, -1, 3)
-    return transposed(rows) @ rows
+class DriftInformation:
+    """What some steps would tell of either drift, were each one's error known. At level 1."""
+
+    def __init__(self, steps: Shapes) -> None:
+        twists = steps.sender.twists
+        turning = np.count_nonzero(twists.part == 0)
+        whitening = np.linalg.inv(steps.root[:, :turning, :turning]) @ twists.basis[:3, :turning].T
+        self._of_turns = (transposed(whitening) @ whitening).reshape(-1, 9)
+        self._squared_lengths = _drift_lengths(steps.edges, steps.sender.step) ** 2
+
+    def summed(self, counted: np.ndarray) -> np.ndarray:
+        """(2, 3, 3), over the steps that a mask marks."""
+        return (self._squared_lengths * counted @ self._of_turns).reshape(2, 3, 3)
 
 
 def _visible_axes(information: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -121,35 +129,37 @@ class Hypotheses:
         axes = np.eye(TERMS)
         for drift, whole in zip((BY_WAY, BY_STEP), whole_drift, strict=True):
             axes[drift, drift] = _visible_axes(information[drift, drift], whole)
-        roots = axes * np.choose(_CHOICES, [NONE, _USUAL, _gross_sigmas(step)])[:, None]
-        lower = np.linalg.cholesky(transposed(roots) @ information @ roots + np.eye(TERMS))
-        posterior_roots = roots @ transposed(np.linalg.inv(lower))
-        gains = ((pull @ posterior_roots) ** 2).sum(axis=1) / 2
-        gains -= np.log(diagonals(lower)).sum(axis=1)
-        self._information, self._roots = information, roots
-        self._posteriors = posterior_roots @ transposed(posterior_roots)
-        self._costs = _COSTS + surcharge * (_COSTS > 0)
+        sigmas = np.choose(_SIZES, [0, _USUAL, _gross_sigmas(step)])
+        self._roots = transposed(axes.T[_TERMS]) * sigmas[:, None]
+        self._information, self._costs = information, _COSTS + surcharge * (_COSTS > 0)
+        # In units of its prior, each hypothesis has normal equations of its own four terms.
+        along_axes = (axes.T @ information @ axes)[_TERMS[:, :, None], _TERMS[:, None]]
+        self._normal = sigmas[:, :, None] * along_axes * sigmas[:, None] + np.eye(AT_ONCE)
+        pulls = sigmas * (pull @ axes)[_TERMS]
+        estimates = np.linalg.solve(self._normal, pulls[:, :, None])[:, :, 0]
+        gains = ((pulls * estimates).sum(axis=1) - np.linalg.slogdet(self._normal)[1]) / 2
         # With turns scaled freely, any two places that face a round angle apart could meet.
-        too_far = np.abs(self._posteriors[:, 0] @ pull) > priors.MOST_TURN_SCALE
-        self._chances = softmax(np.where(too_far, -np.inf, gains - self._costs))
+        too_far = np.abs(sigmas[:, 0] * estimates[:, 0]) > priors.MOST_TURN_SCALE
+        self._log_odds = np.where(too_far, -np.inf, gains - self._costs)
 
     def best(self) -> tuple[np.ndarray, float]:
         """The likeliest hypothesis, and its prior cost."""
-        best = self._chances.argmax()
-        return self._roots[best], float(self._costs[best])
+        best, root = self._log_odds.argmax(), OFF.copy()
+        root[:, :AT_ONCE] = self._roots[best]
+        return root, float(self._costs[best])
 
-    def averaged(self) -> np.ndarray:
+    def averaged(self) -> tuple[np.ndarray, np.ndarray]:
         """The one Gaussian prior whose estimate is the mean of theirs, weighted by evidence.
 
-        Unlike the best hypothesis, it does not jump when the data change a little.
+        Unlike the best hypothesis, it does not jump when the data change a little. The second
+        result says how far each term is proven: from 0 at even odds or worse, up to 1.
         """
-        posterior = np.tensordot(self._chances, self._posteriors, 1)
-        return _root(np.linalg.solve(np.eye(TERMS) - posterior @ self._information, posterior))
-
-    def chances(self) -> np.ndarray:
-        """For each term, that the odometry has it. Those of drift go together."""
-        present = np.c_[_CHOICES[:, 0] > 0, _CHOICES[:, 1:].any(axis=1)]
-        return np.repeat(self._chances @ present, [1, TERMS - 1])
+        chances = softmax(self._log_odds - _MANY_WAYS_NATS * _HAS_DRIFT)
+        posteriors = self._roots @ np.linalg.solve(self._normal, transposed(self._roots))
+        posterior = np.tensordot(chances, posteriors, 1)
+        prior = np.linalg.solve(np.eye(TERMS) - posterior @ self._information, posterior)
+        present = np.repeat([chances @ _HAS_SCALE, chances @ _HAS_DRIFT], [1, TERMS - 1])
+        return _root(prior), np.maximum(2 * present - 1, 0)
 
 
 def with_usual_drift(spreads: np.ndarray, sigmas: np.ndarray, steps: Shapes) -> np.ndarray:

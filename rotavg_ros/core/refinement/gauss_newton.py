@@ -34,7 +34,7 @@ class Refined(NamedTuple):
     system: System
     left: np.ndarray  # the system's whitened residuals after its step
     learned: np.ndarray  # the levels that those show; the estimate has the system's own
-    chances: np.ndarray  # that the odometry has each calibration term
+    proven: np.ndarray  # how far each calibration term is, from 0 to 1
 
 
 def refine(
@@ -61,7 +61,7 @@ def refine(
     loose = widths(width)[:-2]
     holding, slack = problem.holding, np.ones(1)
     learned, tried = sigmas, [sigmas]
-    chances, linear = calibration.NONE, True
+    proven, linear = calibration.NONE, True
     probed = None  # the levels at which the `expected` residuals were simulated
     for _ in range(_STEPS + len(loose)):
         system = None  # Two factors at once would double the peak memory.
@@ -82,7 +82,7 @@ def refine(
             hypotheses = calibration.Hypotheses(
                 system.information, system.pull, whole_drift, shapes.sender.step, surcharge
             )
-            spreads, chances = hypotheses.averaged(), hypotheses.chances()
+            spreads, proven = hypotheses.averaged()
         if spreads.any() and linear:
             terms = system.terms(spreads)
         left = system.left(terms)
@@ -105,10 +105,8 @@ def refine(
         elif step.last and reweighed >= robust:
             break
         weights, reweighed = update, reweighed + 1
-    else:
-        print("NOCONV", len(shapes))
     assert system
-    return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left, learned, chances)
+    return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left, learned, proven)
 
 
 def _cauchy(problem: JointProblem, squares: np.ndarray, width: float) -> np.ndarray:

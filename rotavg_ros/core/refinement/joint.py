@@ -74,7 +74,8 @@ class JointProblem:
 
     @cached_property
     def drift_information(self) -> np.ndarray:
-        return calibration.drift_information(self.shapes[: len(self.in_cycles)], self.in_cycles)
+        steps = self.shapes[: len(self.in_cycles)]
+        return calibration.DriftInformation(steps).summed(self.in_cycles)
 
     def effects(
         self, poses: Poses, linearized: Linearized, terms: np.ndarray

@@ -48,10 +48,8 @@ def line_search(system: System, terms: np.ndarray, change: np.ndarray, tolerance
         if before - after >= _SUFFICIENT * (2 * share - share**2) * gain:
             last = before - after < max(_STALLED * after, _WITHIN_NOISE if share < 1 else 0)
             linear = last or turn < _LINEAR_TURN or after < _CLOSE * predicted
-            if __import__("os").environ.get("DBG"): print(f"  {len(change)} it turn {turn:.4f} share {share:.4f} {before:.1f} -> {after:.1f} lin {predicted:.1f}")
             return Step(poses, share < 1, linear, last)
         # To the lowest point of the parabola through both costs, with the model's slope.
         curvature = after - before + 2 * share * gain
         share *= max(share * gain / curvature, 0.2)
-    if __import__("os").environ.get("DBG"): print(f"  {len(change)} it turn {turn:.4f} STALL {before:.1f}  lin {predicted:.1f}")
     return Step(system.poses, shortened=True, linear=True, last=True)
