@@ -7,7 +7,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import absolute, accuracy, graphs, peers, reading, report, scenes, speed, stated_peers
+from benchmarks import (
+    absolute,
+    accuracy,
+    graphs,
+    peers,
+    reading,
+    report,
+    scenes,
+    speed,
+    stated_peers,
+)
 from benchmarks.runner import Runner
 from rotavg_ros import Backend
 from rotavg_ros.evaluation.metrics import evaluate

@@ -20,7 +20,6 @@ _BELOW_NOISE = 0.25  # of the doubt in orientation; a turn by less ends the refi
 _LAX = 2  # times the tolerance, at most: behind a gap, doubt says nothing of the map's own shape
 
 
-
 class Estimate(NamedTuple):
     poses: Poses
     sigmas: np.ndarray

@@ -77,9 +77,7 @@ class JointProblem:
         steps = self.shapes[: len(self.in_cycles)]
         return calibration.DriftInformation(steps).summed(self.in_cycles)
 
-    def effects(
-        self, poses: Poses, linearized: Linearized, terms: np.ndarray
-    ) -> np.ndarray:
+    def effects(self, poses: Poses, linearized: Linearized, terms: np.ndarray) -> np.ndarray:
         """What a unit of each calibration term adds to each edge, in the edge's axes.
 
         A near edge gets the sum of the steps that it spans, so only loops bear on the terms.
@@ -137,7 +135,16 @@ class System:
         to_residual = twists.jacobian(-curved[single]) @ transposed(axes[single])
         at_j = [whitening @ to_residual, joined.whitening]
         rows = [whitening @ sides[single], joined.residuals]
-        del linearized, residual, axes, sides, whitening, roots, step_axes, to_residual  # The factor needs the room.
+        del (
+            linearized,
+            residual,
+            axes,
+            sides,
+            whitening,
+            roots,
+            step_axes,
+            to_residual,
+        )  # The factor needs the room.
         if problem.holding:
             at_k, off, self._prior_weights = problem.holding.rows(poses, width, slack)
             at_j, rows = [*at_j, at_k], [*rows, off[:, :, None] * np.eye(1 + calibration.TERMS)[0]]
