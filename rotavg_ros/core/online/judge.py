@@ -161,21 +161,10 @@ class Judge:
                 loop, self._of[partner[loop]] if loop in partner else Revisit(stray=loop in hosts)
             )
         fresh = {self._of[loop]: loop for loop in new}
-        lone = [loop for r, loop in fresh.items() if loop in large and len(r.loops) == 1]
-        hopeless = []
-        if lone and self.wary:
-            alone = self._road.odometry.cycles(self._shaped(self.rows[lone]))
-            odds = self._crowd.odds(alone.densities(self._sigmas, self.spreads, self._gate))
-            for loop, value in zip(lone, odds.tolist(), strict=True):
-                if value < 2 * priors.HOPELESS_NATS:  # No contest would save it.
-                    hopeless.append(revisit := self._of[loop])
-                    revisit.odds, revisit.lost = value, 1
-                    del fresh[revisit]
-            self._count(0, len(hopeless))
         entrants = self._with_companions(fresh)
         if entrants:
             self._decide(list(entrants), list(entrants.values()), len(fresh), large)
-        return [*hopeless, *entrants]
+        return list(entrants)
 
     def _with_companions(self, revisits: dict[Revisit, int]) -> dict[Revisit, int]:
         """Revisits, each with the loop that stands for it, and after them those they bear on."""

@@ -92,7 +92,7 @@ def refine(
             continue
         update, found = weights, left**2 / weights[:, None]
         if robust:
-            update = _cauchy(problem, found.sum(axis=1), loose[0] if loose else TIGHT)
+            update = _cauchy(problem, found.sum(axis=1), loose[1] if loose[1:] else TIGHT)
         if loose:
             weights, loose = update, loose[1:]
             continue
