@@ -35,7 +35,8 @@ def random_pairs(rng, count, edges):
 
 @given(rngs)
 def test_rotations_agree_with_scipy(rng):
-    a, b, v = random_quats(rng, 5), random_quats(rng, 5), rng.normal(size=(3, 5))
+    a, b = random_quats(rng, 5), random_quats(rng, 5)
+    v = rng.normal(size=(3, 5))
     first, second = Rotation.from_quat(a.T), Rotation.from_quat(b.T)
     assert np.allclose(so3.matrices(so3.multiply(a, b)), (first * second).as_matrix())
     assert np.allclose(so3.rotate(a, v).T, first.apply(v.T))
@@ -51,9 +52,11 @@ def test_log_undoes_exp_from_zero_to_a_half_turn(angle):
 
 @given(rngs)
 def test_a_twist_is_a_screw_motion(rng):
-    twists, twist = Twists(np.eye(6)), rng.normal(0, 0.6, (1, 6))
+    twists = Twists(np.eye(6))
+    twist = rng.normal(0, 0.6, (1, 6))
     generator = np.zeros((4, 4))
-    generator[:3, :3], generator[:3, 3] = so3.skew(twist[:, :3].T)[0], twist[0, 3:]
+    generator[:3, :3] = so3.skew(twist[:, :3].T)[0]
+    generator[:3, 3] = twist[0, 3:]
     moved, expected = twists.exp(twist), expm(generator)
     assert np.allclose(np.c_[so3.matrices(moved.R)[0], moved.t], expected[:3], atol=1e-4)
     assert np.allclose(twists.log(so3.log(moved.R), moved.t), twist, atol=1e-4)
@@ -61,16 +64,33 @@ def test_a_twist_is_a_screw_motion(rng):
 
 def test_few_and_many_rotations_multiply_alike():
     rng = np.random.default_rng(0)
-    a, b, v = random_quats(rng, 500), random_quats(rng, 500), rng.normal(size=(3, 500))
+    many = 2000  # too many for the tables of coefficients
+    a, b = random_quats(rng, many), random_quats(rng, many)
+    v = rng.normal(size=(3, many))
     for operation, x, y in (so3.multiply, a, b), (so3.rotate, a, v), (so3.cross, a[:3], v):
         assert np.allclose(operation(x[:, :5], y[:, :5]), operation(x, y)[:, :5], rtol=1e-12)
 
 
 @pytest.mark.parametrize("iteration", [1, 2, 7])
 def test_the_papers_weight_is_its_costs_slope_over_x(iteration):
-    x, step, noise = np.array([0.1, 0.5, 2.0]), 1e-6, 0.01
+    x = np.array([0.1, 0.5, 2.0])
+    step = 1e-6
+    noise = 0.01
     slope = ((x + step) * np.exp((x + step) / iteration) - x * np.exp(x / iteration)) / step
     assert np.allclose(irls_weights("exp", x, noise, iteration), noise * slope / x, rtol=1e-4)
+
+
+def test_paths_in_a_small_tree():
+    # 0 - 1 - 2 - 3, with the branch 1 - 4. The edge 3 - 4 costs too much.
+    i, j = np.array([(0, 1), (1, 2), (2, 3), (1, 4), (3, 4)]).T
+    lengths = np.array([1.0, 2.0, 4.0, 8.0, 16.0])
+    forest = Forest.spanning(5, i, j, cost=lengths)
+    assert forest.parent.tolist() == [0, 0, 1, 2, 1]
+    assert forest.ancestor(np.full(4, 3), heights=np.arange(4)).tolist() == [3, 2, 1, 0]
+    a, b = np.array([3]), np.array([4])
+    assert forest.common_ancestor(a, b).tolist() == [1]
+    assert forest.between(forest.accumulate(lengths), a, b).tolist() == [4 + 2 + 8]
+    assert forest.crossings(a, b, np.ones(1)).tolist() == [0, 0, 1, 1, 1]
 
 
 @given(rngs)
@@ -97,19 +117,23 @@ def test_forest_agrees_with_networkx(rng):
 
 
 @pytest.mark.parametrize(
-    "count, edges, unordered", [(50, 150, False), (50, 900, True), (700, 9000, True)]
+    "count, edges, unordered, tolerance",
+    [(50, 150, False, 1e-9), (50, 900, True, 1e-9), (700, 9000, True, 0.01)],
+    ids=["sparse", "dense_cholesky", "conjugate_gradients"],
 )
-def test_each_kind_of_factor_fits_differences(count, edges, unordered):
+def test_each_laplacian_solver_fits_differences(count, edges, unordered, tolerance):
     rng = np.random.default_rng(0)
     i, j = random_pairs(rng, count, edges)
-    laplacian, weights = Laplacian(count, i, j, unordered), rng.uniform(0.1, 1, len(i))
+    laplacian = Laplacian(count, i, j, unordered)
+    weights = rng.uniform(0.1, 1, len(i))
     x = rng.normal(size=(3, count))
     found = laplacian.factor(weights)(laplacian.gather(weights * (x[:, j] - x[:, i])))
-    assert np.allclose(found, x - x[:, laplacian.root], atol=0.01 if count > 600 else 1e-9)
+    assert np.allclose(found, x - x[:, laplacian.root], atol=tolerance)
 
 
 @given(rngs)
-def test_a_grown_inverse_equals_a_fresh_factor(rng):
+def test_a_grown_inverse_equals_a_fresh_factorisation(rng):
+    # A chain of 30 vertices, and then three loops.
     i, j = np.r_[np.arange(29), 2, 25, 0], np.r_[np.arange(1, 30), 27, 29, 11]
     weights = rng.uniform(0.1, 10, len(i))
     grown = GrowingInverse(Laplacian(20, i[:19], j[:19]), weights[:19])
@@ -118,17 +142,17 @@ def test_a_grown_inverse_equals_a_fresh_factor(rng):
         x = grown.potentials(i[loops], j[loops])
         grown.add(x, x[:, j[loops]] - x[:, i[loops]], weights[loops])
     fresh = Laplacian(30, i, j)
-    pulls = fresh.gather(rng.normal(size=(3, len(i))))
-    assert np.allclose(grown.solve(pulls.copy()), fresh.factor(weights)(pulls))
+    b = fresh.gather(rng.normal(size=(3, len(i))))
+    assert np.allclose(grown.solve(b.copy()), fresh.factor(weights)(b))
 
 
-def test_a_factor_dropped_in_another_thread_goes_back_to_its_own():
+def test_a_factorisation_dropped_in_another_thread_goes_back_to_its_own():
     matrix = identity(3, format="csc")
-    factors = [Factor(matrix)]
-    returns = factors[0]._returns
-    other = threading.Thread(target=factors.clear)
+    factorisations = [Factor(matrix)]
+    handed_back = factorisations[0]._handed_back
+    other = threading.Thread(target=factorisations.clear)
     other.start()
     other.join()
-    assert len(returns) == 1
+    assert len(handed_back) == 1
     Factor(matrix)
-    assert not returns
+    assert not handed_back

@@ -2,7 +2,7 @@
 
 
 def quat_from_euler(roll: float, pitch: float, yaw: float) -> tuple[float, ...]:
-    """x y z w, from radians about the fixed axes."""
+    """The quaternion x y z w of R = Rz(yaw) Ry(pitch) Rx(roll), from radians."""
     from transforms3d.euler import euler2quat
 
     w, x, y, z = euler2quat(roll, pitch, yaw).tolist()

@@ -1,4 +1,23 @@
-"""Solve with a weighted graph Laplacian: the one linear system behind every step."""
+"""Least squares on differences along edges: the weighted graph Laplacian.
+
+Rotation averaging and position averaging both take steps of the form
+
+    minimise  Σ_e w_e (x[j_e] - x[i_e] - r_e)²,    that is,    L x = A W r  with  L = A W Aᵀ
+
+    n, m   the numbers of vertices and of edges
+    A      (n, m) the incidence matrix: -1 at an edge's vertex i, and +1 at its vertex j
+    W      diag(w), one positive weight for each edge
+    r, x   (k, m) and (k, n): one row for each of k axes, which all share L
+
+In code, x = laplacian.factor(w)(laplacian.gather(w * r)).
+
+L is singular, since a constant can be added to each component. The gauge is fixed by x = 0 at each
+component's lowest vertex, its root, whose row and column of L become the identity's. Alternatively,
+priors add their weights to the diagonal, and no vertex is fixed.
+
+A trajectory's L has a sparse factorisation. A view graph's fills in, so it is solved by dense
+Cholesky if it is small, and otherwise by deflated preconditioned conjugate gradients.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -10,18 +29,19 @@ from scipy.sparse import csc_matrix, csr_matrix
 from rotavg_ros.core.algebra.factor import Factor
 from rotavg_ros.core.algebra.trees import components
 
-Solve = Callable[[np.ndarray], np.ndarray]
+Solve = Callable[[np.ndarray], np.ndarray]  # from b to the x with L x = b, both (k, n)
 
-_DENSE_DEGREE = 20  # Above this mean degree, a view graph's factor is full anyway.
-_DENSE_LIMIT = 600
+_DENSE_DEGREE = 20  # edges at a vertex, on average; above it a view graph's factorisation is full
+_MAX_CHOLESKY_SIZE = 600  # vertices; dense Cholesky costs their cube
+_CG_TOLERANCE = 1e-6  # of the first squared residual; the next IRLS step corrects what is left
+_CG_MAX_ITERATIONS = 500  # only a safeguard: a well-connected graph needs far fewer
+_MIN_CURVATURE = 1e-9  # of L's largest diagonal entry; less is rounding error, and may be negative
 
 
 class Laplacian:
-    """The pattern of edges i -> j over `count` vertices, for any weights.
+    """The pattern of L for the edges i < j, each (m,), over `count` vertices; for any weights.
 
-    With weights W, `factor(W)(gather(W r))` is the x that best fits x[j] - x[i] = r, and is zero at
-    the first vertex of each component. Vertices and edges run along the last axis. If it is
-    `anchored`, no vertex is fixed, and `factor` needs what holds each one.
+    `unordered` marks a view graph. If it is `anchored`, priors fix the gauge instead of the roots.
     """
 
     def __init__(
@@ -32,47 +52,59 @@ class Laplacian:
         unordered: bool = False,
         anchored: bool = False,
     ) -> None:
-        self.count, self.i, self.j = count, i, j
-        self.root = components(count, i, j)
-        self.free = (self.root != np.arange(count)) | anchored
-        self._dense = unordered and 2 * len(i) > _DENSE_DEGREE * count
+        self.count = count
+        self.i, self.j = i, j
+        self.root = components(count, i, j)  # (n,)
+        self.free = (self.root != np.arange(count)) | anchored  # (n,): False where x is fixed at 0
+        self._fills_in = unordered and 2 * len(i) > _DENSE_DEGREE * count
 
-    def gather(self, pulls: np.ndarray) -> np.ndarray:
-        """Sum what each edge pulls, (k, m), into its vertices, (k, n)."""
-        return np.array([self._incidence @ row for row in pulls])
+    def gather(self, edge_values: np.ndarray) -> np.ndarray:
+        """A times each row, from (k, m) to (k, n): add an edge's value at j, subtract it at i."""
+        return np.array([self._incidence @ row for row in edge_values])
 
-    def factor(self, weights: np.ndarray, held: np.ndarray | float = 0.0) -> Solve:
-        """A solver for one positive weight per edge."""
-        count, i, j = self.count, self.i, self.j
-        diagonal = np.bincount(i, weights, count) + np.bincount(j, weights, count)
-        diagonal = np.where(self.free, diagonal + held, 1.0)
-        if self._dense and count <= _DENSE_LIMIT:
-            upper = np.bincount(i * count + j, -weights * self.free[i], count**2).reshape(count, -1)
-            np.fill_diagonal(upper, diagonal)
-            cholesky = cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)
-            return lambda b: cho_solve(cholesky, b.T, check_finite=False).T
-        if self._dense:
-            return _iterative(self._matrix(weights, diagonal).T, diagonal, self.free)
-        lu = Factor(self._matrix(weights, diagonal))
-        return lambda b: lu.solve(b.T).T
+    def factor(self, weights: np.ndarray, prior_weights: np.ndarray | float = 0.0) -> Solve:
+        """A solver for L + diag(`prior_weights`), given the edges' `weights`, (m,)."""
+        degree = np.bincount(self.i, weights, self.count) + np.bincount(self.j, weights, self.count)
+        diagonal = np.where(self.free, degree + prior_weights, 1.0)
+        if self._fills_in and self.count <= _MAX_CHOLESKY_SIZE:
+            return self._dense_cholesky(weights, diagonal)
+        matrix = self._matrix(weights, diagonal)
+        if self._fills_in:
+            # The transpose is the same matrix stored by rows, which multiplies faster.
+            return _conjugate_gradients(matrix.T, diagonal, self.free)
+        factorisation = Factor(matrix)
+        return lambda b: factorisation.solve(b.T).T
 
     def elimination_places(self) -> np.ndarray:
-        """Each vertex's place in an order that keeps a factor sparse."""
-        ones = np.ones(len(self.i))
-        matrix = self._matrix(ones, np.full(self.count, len(ones) + 1.0))
-        return Factor(matrix).places
+        """Each vertex's place, (n,), in an order that keeps a factorisation sparse."""
+        edge_count = len(self.i)
+        dominant_diagonal = np.full(self.count, edge_count + 1.0)  # Only the pattern matters.
+        return Factor(self._matrix(np.ones(edge_count), dominant_diagonal)).places
+
+    def _dense_cholesky(self, weights: np.ndarray, diagonal: np.ndarray) -> Solve:
+        count = self.count
+        off_diagonal = np.where(self.free[self.i], -weights, 0.0)  # j > i is never a root.
+        upper = np.bincount(self.i * count + self.j, off_diagonal, count**2).reshape(count, count)
+        np.fill_diagonal(upper, diagonal)
+        # The transpose is in Fortran order, so LAPACK needs no copy.
+        cholesky = cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)
+        return lambda b: cho_solve(cholesky, b.T, check_finite=False).T
 
     def _matrix(self, weights: np.ndarray, diagonal: np.ndarray) -> csc_matrix:
         slots, indices, indptr = self._pattern
-        off = -weights * (self.free[self.i] & self.free[self.j])
-        data = np.bincount(slots, np.r_[off, off, diagonal], len(indices))
+        off_diagonal = np.where(self.free[self.i] & self.free[self.j], -weights, 0.0)
+        data = np.bincount(slots, np.r_[off_diagonal, off_diagonal, diagonal], len(indices))
         return csc_matrix((data, indices, indptr), (self.count, self.count))
 
     @cached_property
     def _incidence(self) -> csc_matrix:
+        """A, with zero rows for the fixed vertices."""
+        edge_count = len(self.i)
         ends = np.c_[self.i, self.j].ravel()
-        signs = np.tile([-1.0, 1.0], len(self.i)) * self.free[ends]
-        return csc_matrix((signs, ends, np.arange(0, len(ends) + 1, 2)), (self.count, len(self.i)))
+        signs = np.tile([-1.0, 1.0], edge_count)
+        signs[~self.free[ends]] = 0.0
+        indptr = np.arange(0, 2 * edge_count + 1, 2)
+        return csc_matrix((signs, ends, indptr), (self.count, edge_count))
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, ...]:
@@ -80,35 +112,51 @@ class Laplacian:
 
 
 def compress(count: int, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A sparse matrix's slots for (i, j), (j, i) and the diagonal; its indices and pointers."""
-    every = np.arange(count, dtype=np.int64)
-    cells, slots = np.unique(np.r_[i, j, every] * count + np.r_[j, i, every], return_inverse=True)
+    """The CSC pattern of a symmetric matrix with entries at (i, j), at (j, i) and on the diagonal.
+
+    Returns `slots`, (2m + n,), the place in `data` to which each of those entries is added, in that
+    order; and SciPy's `indices` and `indptr`.
+    """
+    vertices = np.arange(count, dtype=np.int64)
+    columns = np.r_[i, j, vertices]
+    rows = np.r_[j, i, vertices]
+    cells, slots = np.unique(columns * count + rows, return_inverse=True)
+    indices = cells % count
     indptr = np.searchsorted(cells, np.arange(count + 1) * count)
-    return slots, (cells % count).astype(np.int32), indptr.astype(np.int32)
+    return slots, indices.astype(np.int32), indptr.astype(np.int32)
 
 
-def _iterative(matrix: csr_matrix, diagonal: np.ndarray, free: np.ndarray) -> Solve:
-    """Conjugate gradients on all right-hand sides at once, which SciPy's `cg` cannot do."""
-    # All free vertices can turn as one, held only by the root's edges. That is solved apart.
-    together = free / np.sqrt(max((matrix @ free).sum(), 1e-9 * diagonal.max()))
+def _conjugate_gradients(matrix: csr_matrix, diagonal: np.ndarray, free: np.ndarray) -> Solve:
+    """Preconditioned conjugate gradients on all k rows at once, which SciPy's `cg` cannot do.
 
-    def guess(residual: np.ndarray) -> np.ndarray:
-        return residual / diagonal + np.outer(residual @ together, together)
+    Only the root's edges resist moving all free vertices together, so that direction u converges
+    slowly. It is deflated, by adding its exact solution to Jacobi's preconditioner:
+
+        M⁻¹ = diag(L)⁻¹ + u uᵀ / (uᵀ L u)
+    """
+    curvature = max((matrix @ free).sum(), _MIN_CURVATURE * diagonal.max())  # uᵀ L u
+    slow_mode = free / np.sqrt(curvature)
+
+    def precondition(residual: np.ndarray) -> np.ndarray:
+        return residual / diagonal + np.outer(residual @ slow_mode, slow_mode)
 
     def solve(b: np.ndarray) -> np.ndarray:
         residual = b.copy()
-        x, direction = np.zeros_like(residual), guess(residual)
-        energy = first = np.vdot(residual, direction)
-        for _ in range(500):
-            if energy <= 1e-6 * first:
+        x = np.zeros_like(residual)
+        direction = precondition(residual)
+        squared_residual = np.vdot(residual, direction)  # in the norm of M⁻¹
+        tolerance = _CG_TOLERANCE * squared_residual
+        for _ in range(_CG_MAX_ITERATIONS):
+            if squared_residual <= tolerance:
                 break
-            image = np.array([matrix @ row for row in direction])
-            step = energy / np.vdot(direction, image)
-            x += step * direction
-            residual -= step * image
-            scaled = guess(residual)
-            energy, before = np.vdot(residual, scaled), energy
-            direction = scaled + energy / before * direction
+            L_direction = np.array([matrix @ row for row in direction])
+            step_length = squared_residual / np.vdot(direction, L_direction)
+            x += step_length * direction
+            residual -= step_length * L_direction
+            preconditioned = precondition(residual)
+            previous = squared_residual
+            squared_residual = np.vdot(residual, preconditioned)
+            direction = preconditioned + squared_residual / previous * direction
         return x
 
     return solve

@@ -1,4 +1,9 @@
-"""Many rigid transforms at once."""
+"""Many rigid transforms at once: GTSAM's `Pose3`, with one column for each pose.
+
+A pose a_T_b = (R, t) takes a point from the frame b to the frame a:
+
+    p_a = R p_b + t,      a_T_b @ b_T_c = a_T_c,      (R, t)⁻¹ = (R⁻¹, -R⁻¹ t)
+"""
 
 from typing import NamedTuple
 
@@ -8,10 +13,10 @@ from rotavg_ros.core.algebra import so3
 
 
 class Poses(NamedTuple):
-    """Quaternions (4, n) and translations (3, n)."""
+    """n poses. A single pose has flat arrays, (4,) and (3,)."""
 
-    R: np.ndarray
-    t: np.ndarray
+    R: np.ndarray  # (4, n) unit quaternions, x y z w
+    t: np.ndarray  # (3, n)
 
     @staticmethod
     def identity(count: int) -> "Poses":
@@ -19,35 +24,43 @@ class Poses(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of poses, n."""
         return self.R.shape[1]
 
     @property
     def column(self) -> "Poses":
-        """A single pose, shaped to multiply many."""
+        """A single pose as (4, 1) and (3, 1), which broadcasts against many."""
         return Poses(self.R[:, None], self.t[:, None])
 
     def take(self, index: np.ndarray) -> "Poses":
+        """Copies of the poses with these numbers."""
         return Poses(self.R.take(index, axis=1), self.t.take(index, axis=1))
 
     def followed_by(self, other: "Poses") -> "Poses":
-        return Poses(np.concatenate([self.R, other.R], 1), np.concatenate([self.t, other.t], 1))
+        """The two lists concatenated. To compose poses, use `@`."""
+        R = np.concatenate([self.R, other.R], axis=1)
+        t = np.concatenate([self.t, other.t], axis=1)
+        return Poses(R, t)
 
     def inverse(self) -> "Poses":
-        inverse = so3.conjugate(self.R)
-        return Poses(inverse, -so3.rotate(inverse, self.t))
+        R_inverse = so3.conjugate(self.R)
+        return Poses(R_inverse, -so3.rotate(R_inverse, self.t))
 
     def apply(self, points: np.ndarray) -> np.ndarray:
+        """R p + t for `points`, (3, n), as GTSAM's `transformFrom`."""
         return self.t + so3.rotate(self.R, points)
 
     def __matmul__(self, other: "Poses") -> "Poses":
         return Poses(so3.multiply(self.R, other.R), self.apply(other.t))
 
     def inverted_where(self, flip: np.ndarray) -> "Poses":
+        """The poses, with those under the mask `flip`, (n,), inverted. It may return `self`."""
         if not flip.any():
             return self
-        rows, R, t = np.flatnonzero(flip), self.R.copy(), self.t.copy()
-        R[:, rows], t[:, rows] = self.take(rows).inverse()
+        flipped = np.flatnonzero(flip)
+        R, t = self.R.copy(), self.t.copy()
+        R[:, flipped], t[:, flipped] = self.take(flipped).inverse()
         return Poses(R, t)
 
 
-ORIGIN = Poses(so3.IDENTITY, np.zeros(3))  # One pose is a `Poses` of flat arrays.
+ORIGIN = Poses(so3.IDENTITY, np.zeros(3))  # the identity, as a single pose

@@ -7,10 +7,11 @@ from scipy.sparse import csc_matrix
 
 
 def blocks(count: int, size: int) -> Iterator[slice]:
+    """Slices that cover `count` rows, `size` at a time."""
     return (slice(first, first + size) for first in range(0, count, size))
 
 
 def summing(groups: np.ndarray, count: int) -> csc_matrix:
-    """The matrix that adds each row to its one of `count` groups."""
-    rows = len(groups)
-    return csc_matrix((np.ones(rows), groups, np.arange(rows + 1)), (count, rows))
+    """The matrix S, (count, m), for which S @ values adds row k to the group `groups[k]`."""
+    row_count = len(groups)
+    return csc_matrix((np.ones(row_count), groups, np.arange(row_count + 1)), (count, row_count))

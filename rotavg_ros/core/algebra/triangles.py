@@ -1,4 +1,19 @@
-"""Weigh the edges of a view graph by the triangles that they lie in."""
+"""Cycle consistency on sampled triangles: a view graph's noise level, and its edges' trust.
+
+Around a triangle of inliers, the rotations compose to nearly the identity:
+
+    error       = angle(a_R_b b_R_c a_R_c⁻¹)
+    consistency = (1 + (error / level)²)⁻²            Geman and McClure's weight
+
+One triangle cannot tell which side is wrong. So it counts for an edge e as far as its other sides
+f and g are trusted, and this is iterated from trust = 1, as in cycle-edge message passing:
+
+    trust[e] = Σ v consistency / Σ v,    v = (trust[f] trust[g])²,    over the triangles of e
+
+`level`, the noise level, is two sigmas of an inlier's error about one axis, in radians.
+
+There are m edges. An arc is an edge with a direction: arc e is i -> j, and arc m + e is j -> i.
+"""
 
 from typing import NamedTuple
 
@@ -8,23 +23,31 @@ from scipy.sparse import csr_matrix
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.rows import blocks
 
-_TABLE_LIMIT = 5000  # Up to this many vertices, a dense table finds edges fastest.
+# Sampling
+_MAX_DENSE_TABLE = 5000  # vertices; a dense table finds arcs fastest, and takes 100 MB by then
 _BLOCK = 8192  # edges whose triangles fit the cache
-_EXACT = 5e-4  # rad; smaller triangle errors are rounding
-_TWO_SIGMA = 1.5  # of an edge's Gaussian noise on one axis, in first deciles of triangle errors
-_BEYOND_RIGHT_ANGLE = 1 / 2 + 1 / np.pi  # the share of all rotations that turn further
-_ROUNDS = 4  # Belief settles by then.
-_UNTESTED = 1e-3  # Under any edge that a triangle bears out, over one that triangles refute.
-_TINY = 1e-200
+_ATTEMPTS = 6  # neighbours tried for each triangle wanted; it bounds the work where few close
+_STRIDE = 7919  # places in a list of neighbours; a prime, so that none is tried twice
+_START_BELOW = 2**30  # places; far above any degree, and leaves room for the strides in an int32
+
+# The noise level
+_MIN_ERROR = 5e-4  # rad; smaller triangle errors are rounding
+_LEVEL_PER_DECILE = 1.5  # With Gaussian noise, the first decile of triangle errors is 1.32 sigmas.
+_BEYOND_RIGHT_ANGLE = 1 / 2 + 1 / np.pi  # the share of uniformly random rotations that exceed 90°
+
+# Trust
+_ROUNDS = 4  # Trust has settled by then.
+_UNTESTED_TRUST = 1e-3  # under that of an edge that triangles confirm, over one that they refute
+_TINY_VOTE = 1e-200  # the weight of a vote for that, which counts only where there is no other
 
 
 class Triangles(NamedTuple):
-    """Sampled triangles: the edge each was drawn for, its other two sides, and its error."""
+    """Sampled triangles. Each array has one entry for each."""
 
-    edge: np.ndarray
-    second: np.ndarray
+    edge: np.ndarray  # the edge that it was drawn for
+    second: np.ndarray  # its other two edges
     third: np.ndarray
-    error: np.ndarray  # radians
+    error: np.ndarray  # rad
 
 
 def sample_triangles(
@@ -33,77 +56,110 @@ def sample_triangles(
     j: np.ndarray,
     i_R_j: np.ndarray,
     rng: np.random.Generator,
-    each: int = 8,
+    per_edge: int = 8,
 ) -> Triangles:
-    """Draw up to `each` triangles for every edge that has any."""
-    total = len(i)
-    tail, head = np.r_[i, j], np.r_[j, i]
+    """Draw up to `per_edge` triangles for each edge of a graph with `count` vertices."""
+    edge_count = len(i)
+    arcs = _Arcs(count, i, j)
     # Single precision is good to a twentieth of a degree here, and twice as fast.
-    single = i_R_j.astype(np.float32, order="C")
-    tail_R_head = np.hstack([single, so3.conjugate(single)]).T.copy()
-    arcs = np.unique(tail.astype(np.int64) * count + head, return_index=True)[1]
-    numbers = csr_matrix((arcs.astype(np.int32) + 1, (tail[arcs], head[arcs])), (count, count))
-    table = numbers.toarray() if count <= _TABLE_LIMIT else numbers
-    degree = np.diff(numbers.indptr)
-    # Try the neighbours of the end that has fewer, each once, from a random start.
-    out = np.where(degree[i] <= degree[j], 0, total) + np.arange(total)
-    start = rng.integers(0, 2**30, total, np.int32)
-    rows = np.array([out, head[out], numbers.indptr[tail[out]], degree[tail[out]], start], np.int32)
-    sides, error, done = np.empty((3, each * total), np.intp), np.empty(each * total), 0
-    for block in blocks(total, _BLOCK):
-        a_b, a_c, b_c = found = _closed(rows[:, block], numbers, table, each)
-        a_R_b, a_R_c, b_R_c = (tail_R_head.take(x, axis=0).T.copy() for x in (a_b, a_c, b_c))
-        cosine = np.abs(np.einsum("ij,ij->j", so3.multiply(a_R_b, b_R_c), a_R_c))
-        part, done = slice(done, done + len(cosine)), done + len(cosine)
-        sides[:, part] = found - (found >= total) * np.int32(total)
-        error[part] = 2 * np.arccos(np.minimum(cosine, 1), dtype=float)
-    return Triangles(sides[0, :done], sides[1, :done], sides[2, :done], error[:done])
+    forward = i_R_j.astype(np.float32, order="C")
+    tail_R_head = np.hstack([forward, so3.conjugate(forward)]).T.copy()  # (2m, 4), to gather rows
+    searches = arcs.searches(rng)
+
+    sides = np.empty((3, per_edge * edge_count), np.intp)
+    error = np.empty(per_edge * edge_count)
+    filled = 0
+    for block in blocks(edge_count, _BLOCK):
+        found = arcs.close_triangles(searches[:, block], per_edge)
+        a_R_b, a_R_c, b_R_c = (tail_R_head.take(side, axis=0).T.copy() for side in found)
+        half_cosine = np.abs(np.einsum("ij,ij->j", so3.multiply(a_R_b, b_R_c), a_R_c))
+        new = slice(filled, filled + len(half_cosine))
+        error[new] = 2 * np.arccos(np.minimum(half_cosine, 1), dtype=float)
+        is_backward = found >= edge_count
+        sides[:, new] = found - is_backward * np.int32(edge_count)  # faster than % or np.where
+        filled = new.stop
+    edge, second, third = sides[:, :filled]
+    return Triangles(edge, second, third, error[:filled])
 
 
-def _closed(
-    rows: np.ndarray, numbers: csr_matrix, table: np.ndarray | csr_matrix, each: int
-) -> np.ndarray:
-    """The arcs a-b, a-c and b-c of triangles. `numbers` and `table` count arcs from one."""
-    missing, parts = np.full(rows.shape[1], each), []
-    for attempt in range(6 * each):
-        a_b, b, first, choices, start = rows
-        slot = first + (start + attempt * 7919) % choices
-        b_c = np.asarray(table[b, numbers.indices.take(slot)]).ravel()
-        closed = b_c.nonzero()[0]
-        parts.append((a_b[closed], numbers.data.take(slot[closed]) - 1, b_c[closed] - 1))
-        missing[closed] -= 1
-        going = np.flatnonzero((missing > 0) & (attempt + 1 < choices))
-        if not len(going):
-            break
-        if len(going) < len(missing):
-            rows, missing = rows.take(going, axis=1), missing[going]
-    return np.concatenate(parts, axis=1)
+class _Arcs:
+    """A graph's arcs, as lists of neighbours and by their two ends."""
+
+    def __init__(self, count: int, i: np.ndarray, j: np.ndarray) -> None:
+        self._i, self._j = i, j
+        tail, head = np.r_[i, j], np.r_[j, i]
+        # Of parallel arcs, only the first is listed.
+        _, listed = np.unique(tail.astype(np.int64) * count + head, return_index=True)
+        # Entry (tail, head) is the arc's number plus one, so that zero means "no arc".
+        numbers = listed.astype(np.int32) + 1
+        self._lists = csr_matrix((numbers, (tail[listed], head[listed])), (count, count))
+        self._table = self._lists.toarray() if count <= _MAX_DENSE_TABLE else self._lists
+
+    def searches(self, rng: np.random.Generator) -> np.ndarray:
+        """For each edge, where to look for third vertices: among the neighbours of its end a.
+
+        That is the end with fewer. The rows of the result, (5, m), are the arc a -> b, the vertex
+        b, the start and the length of a's list of neighbours, and a random offset into that list.
+        """
+        i, j = self._i, self._j
+        edge_count = len(i)
+        degree = np.diff(self._lists.indptr)
+        from_i = degree[i] <= degree[j]
+        a, b = np.where(from_i, i, j), np.where(from_i, j, i)
+        arc_ab = np.where(from_i, 0, edge_count) + np.arange(edge_count)
+        offset = rng.integers(0, _START_BELOW, edge_count, np.int32)
+        return np.array([arc_ab, b, self._lists.indptr[a], degree[a], offset], np.int32)
+
+    def close_triangles(self, searches: np.ndarray, per_edge: int) -> np.ndarray:
+        """The arcs a -> b, a -> c and b -> c of the triangles that are found, (3, triangles)."""
+        wanted = np.full(searches.shape[1], per_edge)
+        found = []
+        for attempt in range(_ATTEMPTS * per_edge):
+            arc_ab, b, list_start, degree, offset = searches
+            slot = list_start + (offset + attempt * _STRIDE) % degree
+            c = self._lists.indices.take(slot)
+            entry_bc = np.asarray(self._table[b, c]).ravel()
+            closed = entry_bc.nonzero()[0]
+            entry_ac = self._lists.data.take(slot[closed])
+            found.append((arc_ab[closed], entry_ac - 1, entry_bc[closed] - 1))
+            wanted[closed] -= 1
+
+            unfinished = np.flatnonzero((wanted > 0) & (attempt + 1 < degree))
+            if not len(unfinished):
+                break
+            if len(unfinished) < len(wanted):
+                searches = searches.take(unfinished, axis=1)
+                wanted = wanted[unfinished]
+        return np.concatenate(found, axis=1)
 
 
 def noise_level(triangles: Triangles) -> float:
-    """A good edge's error in radians, from the best tenth of the triangles not due to chance.
+    """The noise level in radians, from the first decile of the errors of triangles of inliers.
 
     A triangle with a random side is itself random, so the largest errors tell how many there are.
     """
     error = triangles.error
-    chance = np.mean(error > np.pi / 2) / _BEYOND_RIGHT_ANGLE
-    meaningful = max(1 - chance, len(error) ** -0.5)  # A smaller share is lost in the sampling.
-    return _TWO_SIGMA * max(float(np.quantile(error, meaningful / 10)), _EXACT)
+    random_share = np.mean(error > np.pi / 2) / _BEYOND_RIGHT_ANGLE
+    sampling_error = len(error) ** -0.5  # A smaller share cannot be told from none.
+    inlier_share = max(1 - random_share, sampling_error)
+    first_decile = float(np.quantile(error, inlier_share / 10))
+    return _LEVEL_PER_DECILE * max(first_decile, _MIN_ERROR)
 
 
 def edge_trust(triangles: Triangles, edge_count: int, level: float) -> np.ndarray:
-    """Each edge's mean consistency over its triangles, from 0 to 1.
+    """Each edge's weighted mean consistency over its triangles, (m,), from 0 to 1.
 
-    One triangle cannot say which side is wrong, so it counts as far as its other two sides are
-    believed. Consistency falls as the error's fourth power: any slower, and a camera's many loose
-    edges together outweigh its few exact ones.
+    Consistency falls as the error's fourth power: any slower, and a camera's many loose edges
+    together outweigh its few exact ones.
     """
     edge, second, third, error = triangles
-    consistency, trust = (1 + (error / level) ** 2) ** -2, np.ones(edge_count)
+    consistency = (1 + (error / level) ** 2) ** -2
+    trust = np.ones(edge_count)
     for _ in range(_ROUNDS):
-        belief = trust**2
-        say = belief.take(second)
-        say *= belief.take(third)
-        agreed, said = (np.bincount(edge, v, edge_count) for v in (say * consistency, say))
-        trust = (agreed + _TINY * _UNTESTED) / (said + _TINY)
+        squared_trust = trust**2
+        vote_weight = squared_trust.take(second)
+        vote_weight *= squared_trust.take(third)
+        weighted_sum = np.bincount(edge, vote_weight * consistency, edge_count)
+        total_weight = np.bincount(edge, vote_weight, edge_count)
+        trust = (weighted_sum + _TINY_VOTE * _UNTESTED_TRUST) / (total_weight + _TINY_VOTE)
     return trust

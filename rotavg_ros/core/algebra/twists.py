@@ -1,6 +1,19 @@
-"""Small rigid motions, rotation first, in the directions in which a graph can move at all.
+"""Twists: the Lie algebra se(3), restricted to the directions in which a graph can move at all.
 
-A twist is taken about a point. Arrays of twists and of matrices hold one row per item.
+A twist ξ = (ω, v) has its rotation first, as in GTSAM's `Pose3`. It is taken about a point, and v
+is that point's velocity. With θ = |ω|, and [ω] for the cross-product matrix:
+
+    exp(ξ) = (exp(ω), V v)     V   = I + (1 - cos θ) / θ² [ω] + (θ - sin θ) / θ³ [ω]²
+    log(R, t) = (ω, V⁻¹ t)     V⁻¹ = I - [ω] / 2 + (1 - (θ/2) / tan(θ/2)) / θ² [ω]²
+
+    turn(R) = | R  0 |      shift(p) = |   I   0 |      ad(ξ) = | [ω]   0  |
+              | 0  R |                 | -[p]  I |              | [v]  [ω] |
+
+The adjoint of a pose (R, t) is shift(-t) turn(R), and the left Jacobian is about I + ad(ξ) / 2.
+
+A graph that is planar, or has no translations, uses only d of the six directions. With their
+orthonormal basis B, (6, d), a twist is stored as Bᵀ ξ and a matrix M as Bᵀ M B. Arrays of those
+have one row per item, (n, d) and (n, d, d); quaternions and points are columns, as in `so3`.
 """
 
 import numpy as np
@@ -8,92 +21,114 @@ import numpy as np
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 
-_FLAT = 1e-6  # Out of its plane by less than this, relatively, a motion is planar.
+_SPAN_TOLERANCE = 1e-6  # of a unit quaternion, or of the longest translation; less is rounding
+_ANGLE_OFFSET = 1e-4  # rad; keeps V's coefficients from 0 / 0, and hardly changes them
 
 
 class Twists:
-    """The span of `basis`, (6, size): all motions, a plane's, or the rotations of either."""
+    """The span of `basis`: all motions (d = 6), a plane's (3), or only their rotations (3, 1)."""
 
     def __init__(self, basis: np.ndarray) -> None:
-        self.basis, self.size = basis, basis.shape[1]
-        self.part = basis[3:].any(axis=0).astype(np.intp)  # 0 for rotation, 1 for translation
-        self.parts = np.eye(2)[self.part]
+        self.basis = basis  # B
+        self.size = basis.shape[1]  # d
+        self.part = basis[3:].any(axis=0).astype(np.intp)  # (d,): 0 for rotation, 1 for translation
+        self.parts = np.eye(2)[self.part]  # (d, 2): `x @ parts` sums over each of the two
         self.identity = np.eye(self.size)
-        shifts, turns = np.zeros((3, 6, 6)), np.zeros((9, 6, 6))
-        shifts[:, 3:, :3] = -so3.skew(np.eye(3))
+
+        # Each matrix is linear in its argument, so n of them are one product with a table.
+        generators = so3.skew(np.eye(3))
+        shifts = np.zeros((3, 6, 6))  # shift(p) - I, for each component of p
+        shifts[:, 3:, :3] = -generators
+        self._shift_table = (basis.T @ shifts @ basis).reshape(3, -1)
+
+        turns = np.zeros((9, 6, 6))  # turn(R), for each entry of R
         turns[:, :3, :3] = turns[:, 3:, 3:] = np.eye(9).reshape(9, 3, 3)
-        self._shifts = (basis.T @ shifts @ basis).reshape(3, -1)
-        brackets = np.zeros((6, 6, 6))
-        brackets[:3, :3, :3] = brackets[:3, 3:, 3:] = brackets[3:, 3:, :3] = so3.skew(np.eye(3))
-        self._brackets = basis.T @ (basis.T @ brackets @ basis).reshape(6, -1)
-        self._turns = (basis.T @ turns @ basis).reshape(9, -1)
+        self._turn_table = (basis.T @ turns @ basis).reshape(9, -1)
+
+        ad = np.zeros((6, 6, 6))  # ad(ξ), for each component of ξ
+        ad[:3, :3, :3] = ad[:3, 3:, 3:] = ad[3:, 3:, :3] = generators
+        self._ad_table = basis.T @ (basis.T @ ad @ basis).reshape(6, -1)
 
     @staticmethod
     def spanning(motions: Poses, metric: bool) -> "Twists":
-        """The smallest space that holds `motions`. Exact zeros are no evidence of low noise."""
-        axes = np.linalg.eigh(motions.R[:3] @ motions.R[:3].T)[1]
-        normal, plane = axes[:, 2:], axes[:, :2]
-        flat = np.block([[normal, np.zeros((3, 2))], [np.zeros((3, 1)), plane]])
-        planar = Twists(flat if metric else flat[:, :1])
-        return planar if planar.holds(motions) else Twists(np.eye(6)[:, : 6 if metric else 3])
+        """The smallest of those spaces for `motions`; with translations only if `metric`.
+
+        A planar graph's exact zeros would otherwise pass for evidence of low noise.
+        """
+        vector_parts = motions.R[:3]
+        _, axes = np.linalg.eigh(vector_parts @ vector_parts.T)
+        normal, in_plane = axes[:, 2:], axes[:, :2]  # The normal is the main axis of rotation.
+        planar_basis = np.block([[normal, np.zeros((3, 2))], [np.zeros((3, 1)), in_plane]])
+        planar = Twists(planar_basis if metric else planar_basis[:, :1])
+        if planar.holds(motions):
+            return planar
+        return Twists(np.eye(6)[:, : 6 if metric else 3])
 
     def holds(self, motions: Poses) -> bool:
+        """Whether all of `motions` lie in this space."""
         if self.size == 6:
             return True
-        values = np.r_[motions.R[:3], motions.t / (np.abs(motions.t).max(initial=0) or 1)]
-        outside = values - self.basis @ (self.basis.T @ values)
-        return bool(np.abs(outside).max(initial=0) < _FLAT)
+        longest = np.abs(motions.t).max(initial=0) or 1
+        directions = np.r_[motions.R[:3], motions.t / longest]  # (6, n)
+        outside = directions - self.basis @ (self.basis.T @ directions)
+        return bool(np.abs(outside).max(initial=0) < _SPAN_TOLERANCE)
 
     def shift(self, by: np.ndarray) -> np.ndarray:
         """Matrices that take a twist about a point to the same twist about that point + `by`."""
-        matrices = (by.T @ self._shifts).reshape(-1, self.size, self.size)
+        matrices = (by.T @ self._shift_table).reshape(-1, self.size, self.size)
         matrices += self.identity
         return matrices
 
     def turn(self, a_R_b: np.ndarray) -> np.ndarray:
         """Matrices that take a twist from the axes b to the axes a."""
-        return (so3.matrices(a_R_b).reshape(-1, 9) @ self._turns).reshape(-1, self.size, self.size)
+        entries = so3.matrices(a_R_b).reshape(-1, 9)
+        return (entries @ self._turn_table).reshape(-1, self.size, self.size)
 
     def jacobian(self, twists: np.ndarray) -> np.ndarray:
         """The left Jacobians of `exp`, to first order. For the negated twists, their inverses."""
-        matrices = (twists @ self._brackets).reshape(-1, self.size, self.size) / 2
+        matrices = (twists @ self._ad_table).reshape(-1, self.size, self.size) / 2
         matrices += self.identity
         return matrices
 
-    def log(self, turns: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """Twists that turn by the rotation vectors `turns`, and move their point by `shifts`."""
-        half = np.sqrt(so3.squared_norm(turns)) / 2 + 1e-4
-        once = so3.cross(turns, shifts)
-        twice = so3.cross(turns, once) * ((1 - half / np.tan(half)) / (4 * half**2))
-        return np.concatenate([turns, shifts - once / 2 + twice]).T @ self.basis
+    def log(self, omega: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The twists, (n, d), of rotation vectors `omega` and translations `t`, each (3, n)."""
+        half_theta = np.sqrt(so3.squared_norm(omega)) / 2 + _ANGLE_OFFSET
+        omega_t = so3.cross(omega, t)
+        coefficient = (1 - half_theta / np.tan(half_theta)) / (4 * half_theta**2)
+        v = t - omega_t / 2 + so3.cross(omega, omega_t) * coefficient
+        return np.concatenate([omega, v]).T @ self.basis
 
     def exp(self, twists: np.ndarray) -> Poses:
-        """The inverse of `log`."""
-        turns, slides = np.split(self.basis @ twists.T, 2)
-        angle = np.sqrt(so3.squared_norm(turns)) + 1e-4
-        once = so3.cross(turns, slides)
-        twice = so3.cross(turns, once) * ((angle - np.sin(angle)) / angle**3)
-        return Poses(so3.exp(turns), slides + once * ((1 - np.cos(angle)) / angle**2) + twice)
+        """The poses of twists, (n, d)."""
+        omega, v = np.split(self.basis @ twists.T, 2)
+        theta = np.sqrt(so3.squared_norm(omega)) + _ANGLE_OFFSET
+        omega_v = so3.cross(omega, v)
+        first_order = omega_v * ((1 - np.cos(theta)) / theta**2)
+        second_order = so3.cross(omega, omega_v) * ((theta - np.sin(theta)) / theta**3)
+        return Poses(so3.exp(omega), v + first_order + second_order)
+
+
+SPATIAL = Twists(np.eye(6))  # all of se(3)
 
 
 def turned(a_R_b: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """One 6x6 covariance, from the axes b to the axes a."""
+    """One 6x6 covariance, taken from the axes b to the axes a by one quaternion, (4,)."""
     turn = SPATIAL.turn(a_R_b[:, None])[0]
     return turn @ covariance @ turn.T
 
 
 def transposed(matrices: np.ndarray) -> np.ndarray:
+    """The transpose of each matrix of a stack."""
     return matrices.swapaxes(-1, -2)
 
 
 def diagonals(matrices: np.ndarray) -> np.ndarray:
+    """The diagonal of each matrix of a stack."""
     return matrices.diagonal(axis1=-2, axis2=-1)
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each matrix, (..., r, c), times its own vector, (..., c), or times one for all, (c,)."""
     if vectors.ndim == 1:  # One product of all rows is much faster than many small ones.
         return (matrices.reshape(-1, len(vectors)) @ vectors).reshape(matrices.shape[:-1])
     return (matrices @ vectors[..., None])[..., 0]
-
-
-SPATIAL = Twists(np.eye(6))
