@@ -6,15 +6,18 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rotavg_ros.core.paper.filters import _triples, cycle_weights, ransac_weights
-from rotavg_ros.core.paper.tree_cycles import TreeCycles
+from rotavg_ros.core.paper.filters import _random_triples, cycle_weights, ransac_weights
+from rotavg_ros.core.paper.tree_cycles import RotationGraph, TreeCycles
 
 EPSILON = np.radians(3)
 both_filters = pytest.mark.parametrize("weigh", [cycle_weights, ransac_weights])
 
 
 def graph(pairs, errors_deg=None, noise_deg=0.0):
-    """Edges between random orientations; `errors_deg` turns the edges that it names."""
+    """Edges between random orientations; `errors_deg` turns the edges that it names.
+
+    Edges between consecutive vertices are trusted as odometry, and the others as loops.
+    """
     rng = np.random.default_rng(1)
     i, j = np.array(pairs).T
     count = j.max() + 1
@@ -24,7 +27,8 @@ def graph(pairs, errors_deg=None, noise_deg=0.0):
         axis = rng.normal(size=3)
         turns[edge] += degrees * axis / np.linalg.norm(axis)
     measured = world[i].inv() * world[j] * Rotation.from_rotvec(np.radians(turns))
-    return count, i, j, measured.as_quat().T
+    trust = np.where(j - i == 1, 1.0, 0.5)
+    return RotationGraph(count, i, j, measured.as_quat().T, trust)
 
 
 def chain(first, last):
@@ -32,9 +36,9 @@ def chain(first, last):
 
 
 def weights_of(weigh, edges, trust=None, seed=0):
-    if trust is None:
-        trust = np.where(edges[2] - edges[1] == 1, 1.0, 0.5)
-    weights = weigh(*edges, trust, EPSILON, np.random.default_rng(seed))
+    if trust is not None:
+        edges = edges._replace(trust=trust)
+    weights = weigh(edges, EPSILON, np.random.default_rng(seed))
     assert ((weights >= 0) & (weights <= 1)).all()
     return weights
 
@@ -47,7 +51,7 @@ def test_edges_in_no_cycle_keep_their_weight(weigh):
 
 
 @both_filters
-def test_a_lone_false_loop_takes_the_blame_from_the_odometry(weigh):
+def test_a_lone_false_loop_is_rejected_rather_than_the_odometry(weigh):
     weights = weights_of(weigh, graph([*chain(0, 200), (0, 200), (20, 150)], {201: 60}))
     assert weights[201] < 0.01
     assert weights[:201].min() > 0.9
@@ -92,7 +96,7 @@ def test_repeated_pairs_and_separate_parts(weigh):
 
 
 @both_filters
-def test_removed_edges_stay_out_and_blame_nothing(weigh):
+def test_removed_edges_stay_out_and_count_against_no_other(weigh):
     edges = graph([*chain(0, 3), (0, 2), (1, 3)], {0: 90})
     assert weights_of(weigh, edges, np.array([1, 1, 1, 0, 0])).tolist() == [1, 1, 1, 0, 0]
     assert not weights_of(weigh, edges, np.zeros(5)).any()
@@ -100,21 +104,22 @@ def test_removed_edges_stay_out_and_blame_nothing(weigh):
 
 @both_filters
 def test_a_seed_repeats_the_result_whatever_the_quaternions_signs(weigh):
-    count, i, j, i_R_j = graph(list(combinations(range(30), 2)), noise_deg=2)
-    flipped = i_R_j * np.where(np.arange(len(i)) % 2, -1, 1)
-    trust = np.full(len(i), 0.5)
-    weights = weights_of(weigh, (count, i, j, i_R_j), trust)
-    assert np.allclose(weights, weights_of(weigh, (count, i, j, flipped), trust))
-    assert not np.allclose(weights, weights_of(weigh, (count, i, j, i_R_j), trust, seed=1))
+    edges = graph(list(combinations(range(30), 2)), noise_deg=2)
+    signs = np.where(np.arange(edges.edge_count) % 2, -1, 1)
+    flipped = edges._replace(i_R_j=edges.i_R_j * signs)
+    trust = np.full(edges.edge_count, 0.5)
+    weights = weights_of(weigh, edges, trust)
+    assert np.allclose(weights, weights_of(weigh, flipped, trust))
+    assert not np.allclose(weights, weights_of(weigh, edges, trust, seed=1))
 
 
 def test_triples_are_different_vertices_and_all_occur():
-    drawn = _triples(np.full(500, 5), np.random.default_rng(0))
+    drawn = _random_triples(np.full(500, 5), np.random.default_rng(0))
     assert set(map(tuple, drawn.T)) == set(combinations(range(5), 3))
 
 
 def test_a_cycle_is_numbered_through_the_tree():
     pairs = [(0, 1), (1, 2), (2, 3), (1, 4), (4, 5), (3, 5)]
-    cycles = TreeCycles(*graph(pairs, {5: 10}), cost=np.arange(6.0))
+    cycles = TreeCycles(graph(pairs, {5: 10}), cost=np.arange(6.0))
     assert cycles.vertices(np.zeros(5, int), np.arange(5)).tolist() == [3, 2, 1, 4, 5]
     assert np.degrees(cycles.error) == pytest.approx([10])

@@ -22,15 +22,16 @@ def test_updates_alone_end_where_a_whole_solve_does(covisibility):
     np.testing.assert_array_equal(warm.trajectory().positions, cold.trajectory().positions)
 
 
-def test_a_loop_reweighs_only_its_own_cycles_and_takes_few_steps():
+def test_a_loop_reweighs_only_its_own_cycles_and_takes_few_iterations():
     simulated = drive(bias_deg_per_m=0.01)[0]
     *others, last = np.flatnonzero(simulated.loop)
     backend = solved(simulated.edges[:last], method="paper")
-    before, cold_steps = backend.verdicts().weights, backend.status().iterations
-    backend.config = Config(method="paper", epsilon_deg=0.01)  # No loop that is weighed now holds.
+    before = backend.verdicts().weights
+    cold_iterations = backend.status().iterations
+    backend.config = Config(method="paper", epsilon_deg=0.01)  # Any loop that is weighed now fails.
     backend.add_edge(simulated.edges[last])
     backend.update()
     after = backend.verdicts().weights
     assert after[last] < 0.01 < before[others].min()
     np.testing.assert_allclose(after[others], before[others])
-    assert backend.status().iterations < cold_steps / 2
+    assert backend.status().iterations < cold_iterations / 2

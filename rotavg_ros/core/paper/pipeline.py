@@ -1,4 +1,17 @@
-"""Li and Ling's pipeline alone: filter, IRLS on the cyclic part, then positions."""
+"""Li and Ling's pipeline alone: filter, IRLS on the cyclic part, then positions.
+
+The filters give each edge a base weight w. Iteratively reweighted least squares (IRLS) then finds
+the orientations that
+
+    minimise  Σ w rho(angle(world_R_i i_R_j world_R_j⁻¹))        over the edges i -> j
+
+with the paper's cost rho(x) = x exp(τ x), or another that is configured. An edge on no cycle can
+always be met exactly, so it is left out of IRLS. Positions are solved with the orientations fixed.
+
+There are n keyframes and m edges.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +24,19 @@ from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.solution import Solution
 from rotavg_ros.core.measurements.table import ODOMETRY, Edges
 from rotavg_ros.core.paper.filters import cycle_weights, ransac_weights
+from rotavg_ros.core.paper.tree_cycles import RotationGraph
 
-_LOOP_TRUST = 0.5
-NOISE = np.radians(0.1)
-_SETTLED = 1e-5  # rad; a mean turn that ends IRLS
-_REJECTED_BELOW = 0.01
+NOISE = np.radians(0.1)  # rad; usual for a step. IRLS weighs all smaller residuals alike.
+_LOOP_TRUST = 0.5  # beside odometry's 1: any other edge is as likely an outlier as not
+_TOLERANCE = 1e-5  # rad; a mean turn that ends IRLS, far below the noise
+_REJECTED_BELOW = 0.01  # the weight of an edge whose cycles miss by nearly five allowances
 _NOT_CONVEX = "l_half", "geman_mcclure"
+_L1_ITERATIONS = 5  # before a cost that is not convex; they only have to find its basin
+
+
+class Orientations(NamedTuple):
+    world_R: np.ndarray  # (4, n)
+    iterations: int  # of IRLS
 
 
 def solve_as_in_paper(
@@ -27,61 +47,94 @@ def solve_as_in_paper(
     config: Config,
     rng: np.random.Generator,
 ) -> Solution:
-    """Solve from the orientations `start`, or else from the most trusted spanning tree."""
-    trust = trust_in(edges, unordered)
-    weights, epsilon = np.ones(len(edges)), np.radians(config.epsilon_deg)
-    if config.filter in ("ransac", "both"):
-        weights = ransac_weights(count, edges.i, edges.j, edges.i_R_j, trust, epsilon, rng)
-    if config.filter in ("cycles", "both"):
-        trust_left = trust * (weights > 0)
-        weights = cycle_weights(count, edges.i, edges.j, edges.i_R_j, trust_left, epsilon, rng)
-    forest = Forest.spanning(count, edges.i, edges.j, -weights * trust)
-    in_tree = forest.holds(len(edges))
-    weights = kept_weights(weights, in_tree)
+    """Solve from the orientations `start`, (4, n), or else from the most trusted spanning tree.
 
-    closing = (weights > 0) & ~in_tree
-    cyclic = closing.copy()
-    crossed = forest.crossings(edges.i[closing], edges.j[closing], np.ones(closing.sum())) > 0.5
-    cyclic[forest.edge[crossed]] = True
-    i_R_j, iterations = edges.i_R_j.copy(), 0
+    `unordered` marks a view graph, in which no edge is odometry.
+    """
+    graph = rotation_graph(count, edges, unordered)
+    weights = _filter_weights(graph, config, rng)
+    forest = Forest.spanning(count, edges.i, edges.j, -weights * graph.trust)
+    weights = without_outliers(weights, forest)
+    inliers = weights > 0
+
+    i_R_j = edges.i_R_j.copy()  # as measured, and on the cycles as averaged
+    iterations = 0
+    cyclic = _on_cycles(edges, inliers, forest)
     if cyclic.any():
-        vertices, ends = np.unique(np.r_[edges.i[cyclic], edges.j[cyclic]], return_inverse=True)
-        core = edges[cyclic].between(*ends.reshape(2, -1))
-        start = forest.compose(edges.i_R_j).R if start is None else start
-        laplacian = Laplacian(len(vertices), core.i, core.j, unordered)
-        world_R, iterations = average(
-            laplacian, core, start[:, vertices], weights[cyclic], config.cost, _SETTLED
+        if start is None:
+            start = forest.compose(edges.i_R_j).R
+        keyframes, ends = np.unique(np.r_[edges.i[cyclic], edges.j[cyclic]], return_inverse=True)
+        i, j = ends.reshape(2, -1)
+        cyclic_edges = edges[cyclic].between(i, j)
+        laplacian = Laplacian(len(keyframes), i, j, unordered)
+        cyclic_R, iterations = average(
+            laplacian, cyclic_edges, start[:, keyframes], weights[cyclic], cost=config.cost
         )
-        i_R_j[:, cyclic] = so3.multiply(so3.conjugate(world_R[:, core.i]), world_R[:, core.j])
-    # Whatever hangs off the cycles follows by composition.
-    world_R, used = forest.compose(i_R_j).R, edges[weights > 0]
-    poses = place_positions(Laplacian(count, used.i, used.j), used, world_R, weights[weights > 0])
-    return Solution(poses, weights, weights, iterations)
+        i_R_j[:, cyclic] = so3.multiply(so3.conjugate(cyclic_R[:, i]), cyclic_R[:, j])
+    world_R = forest.compose(i_R_j).R  # Whatever hangs off the cycles follows by composition.
+
+    used = edges[inliers]
+    poses = place_positions(Laplacian(count, used.i, used.j), used, world_R, weights[inliers])
+    probabilities = weights  # The paper has no others.
+    return Solution(poses, weights, probabilities, iterations)
 
 
-def trust_in(edges: Edges, unordered: bool) -> np.ndarray:
-    return np.where((edges.kinds == ODOMETRY) & (not unordered), 1.0, _LOOP_TRUST)
+def rotation_graph(count: int, edges: Edges, unordered: bool) -> RotationGraph:
+    """The filters' input, in which odometry is trusted more than other edges."""
+    trust = np.full(len(edges), _LOOP_TRUST)
+    if not unordered:
+        trust[edges.kinds == ODOMETRY] = 1.0
+    return RotationGraph(count, edges.i, edges.j, edges.i_R_j, trust)
 
 
-def kept_weights(weights: np.ndarray, in_tree: np.ndarray) -> np.ndarray:
-    """Zero for the edges that are rejected. Those of a spanning tree never are."""
-    return np.where(in_tree, np.maximum(weights, LIGHTEST), weights * (weights >= _REJECTED_BELOW))
+def _filter_weights(graph: RotationGraph, config: Config, rng: np.random.Generator) -> np.ndarray:
+    epsilon = np.radians(config.epsilon_deg)
+    weights = np.ones(graph.edge_count)
+    if config.filter in ("ransac", "both"):
+        weights = ransac_weights(graph, epsilon, rng)
+    if config.filter in ("cycles", "both"):
+        remaining = graph._replace(trust=np.where(weights > 0, graph.trust, 0.0))
+        weights = cycle_weights(remaining, epsilon, rng)
+    return weights
+
+
+def without_outliers(weights: np.ndarray, forest: Forest) -> np.ndarray:
+    """The weights, (m,), with zero for those that are rejected. The forest's edges never are."""
+    thresholded = np.where(weights >= _REJECTED_BELOW, weights, 0.0)
+    return np.where(forest.holds(len(weights)), np.maximum(weights, LIGHTEST), thresholded)
+
+
+def _on_cycles(edges: Edges, inliers: np.ndarray, forest: Forest) -> np.ndarray:
+    """A mask, (m,), of the inliers outside the forest, and of the paths that they close."""
+    cyclic = inliers & ~forest.holds(len(edges))
+    a, b = edges.i[cyclic], edges.j[cyclic]
+    crossed = forest.crossings(a, b, np.ones(len(a))) > 0  # Sums of whole numbers are exact.
+    cyclic[forest.edge[crossed]] = True
+    return cyclic
 
 
 def average(
     laplacian: Laplacian,
     edges: Edges,
     start: np.ndarray,
-    weights: np.ndarray,
+    base_weights: np.ndarray,
+    *,
     cost: str,
-    tolerance: float,
-) -> tuple[np.ndarray, int]:
-    """A cost that is not convex would stay at the tree, so L1 finds its start and its scale."""
-    noise, before = NOISE, 0
+    tolerance: float = _TOLERANCE,
+) -> Orientations:
+    """IRLS from the orientations `start`, until the mean turn is under `tolerance` radians."""
+    noise = NOISE
+    l1_iterations = 0
     if cost in _NOT_CONVEX:
-        start, _, before = average_rotations(laplacian, edges, start, weights, noise, "l1", limit=5)
-        noise = max(noise, np.median(np.linalg.norm(edges.rotation_residuals(start), axis=0)))
-    world_R, _, iterations = average_rotations(
-        laplacian, edges, start, weights, noise, cost, tolerance
+        # Such a cost would stay at the tree, so L1 finds its start and its scale.
+        l1 = average_rotations(
+            laplacian, edges, start, base_weights, noise=noise, cost="l1", limit=_L1_ITERATIONS
+        )
+        start = l1.world_R
+        l1_iterations = l1.iterations
+        residual_angles = np.linalg.norm(edges.rotation_residuals(start), axis=0)
+        noise = max(noise, np.median(residual_angles))
+    result = average_rotations(
+        laplacian, edges, start, base_weights, noise=noise, cost=cost, tolerance=tolerance
     )
-    return world_R, before + iterations
+    return Orientations(result.world_R, l1_iterations + result.iterations)
