@@ -11,7 +11,7 @@ from benchmarks.graphs import PublicData
 from rotavg_ros import Edge
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.triangles import noise_level, sample_triangles
-from rotavg_ros.core.cycles.seats import reseat
+from rotavg_ros.core.cycles.seats import reinitialize_cameras
 from rotavg_ros.core.cycles.views import view_triangles
 from rotavg_ros.core.measurements.table import Edges
 from rotavg_ros.evaluation.metrics import evaluate
@@ -64,48 +64,64 @@ def test_heavy_tails_do_better_than_in_the_paper():
     assert errors(solved(edges), truth)[0] <= errors(solved(edges, method="paper"), truth)[0]
 
 
-def seat_of_last_camera(votes_deg, present_deg):
-    """Where a camera ends, about one axis, whose edges to an exact scene propose `votes_deg`."""
-    edges, _, truth = views(12, density=1, noise_deg=0)
+def about_z(degrees):
+    return Rotation.from_rotvec(np.outer(np.radians(degrees), [0, 0, 1]))
+
+
+def reinitialized(edges, world_R):
+    """With all edges trusted alike, at a noise level of one degree."""
+    ones = np.ones(len(edges))
+    return reinitialize_cameras(
+        table(edges)[1], world_R, trust=ones, independence=ones, level=np.radians(1)
+    )
+
+
+def heading_deg(quat_xyzw):
+    return np.degrees(Rotation.from_quat(quat_xyzw).as_rotvec()[2])
+
+
+def heading_of_last_camera(proposals_deg, present_deg):
+    """Where a camera ends, about z, whose edges to an exact scene propose `proposals_deg`."""
+    last = 12
+    edges, _, truth = views(last, density=1, noise_deg=0)
     world = Rotation.from_quat(truth.quats_xyzw)
-    seats = Rotation.from_rotvec(np.outer(np.radians([present_deg, *votes_deg]), [0, 0, 1]))
-    edges += [Edge(k, 12, (world[k].inv() * seats[k + 1]).as_quat()) for k in range(len(votes_deg))]
-    world_R, ones = np.vstack([world.as_quat(), seats[0].as_quat()]).T, np.ones(len(edges))
-    seated = reseat(table(edges)[1], world_R, ones, ones, np.radians(1))
-    assert (seated[:, :12] == world_R[:, :12]).all()
-    return np.degrees(Rotation.from_quat(seated[:, 12]).as_rotvec()[2])
+    proposals = about_z(proposals_deg)
+    for k in range(len(proposals)):
+        edges.append(Edge(k, last, (world[k].inv() * proposals[k]).as_quat()))
+    world_R = np.vstack([world.as_quat(), about_z([present_deg]).as_quat()]).T
+    new_R = reinitialized(edges, world_R)
+    assert (new_R[:, :last] == world_R[:, :last]).all()
+    return heading_deg(new_R[:, last])
 
 
 def test_a_camera_moves_to_where_two_edges_agree():
-    assert seat_of_last_camera([0, 1, 60, 100, 140], 100) == pytest.approx(0.5, abs=0.6)
+    assert heading_of_last_camera([0, 1, 60, 100, 140], 100) == pytest.approx(0.5, abs=0.6)
 
 
 def test_a_camera_whose_edges_all_disagree_takes_the_middle():
-    assert seat_of_last_camera([0, 50, 100], 100) == pytest.approx(50)
+    assert heading_of_last_camera([0, 50, 100], 100) == pytest.approx(50)
 
 
-def seat_among(headings_deg, votes_deg):
-    """The same, from the first vote, where the scene's cameras face `headings_deg`."""
-    count = len(headings_deg)
-    world, seats = (
-        Rotation.from_rotvec(np.outer(np.radians(degrees), [0, 0, 1]))
-        for degrees in ([*headings_deg, votes_deg[0]], votes_deg)
-    )
-    pairs = [(a, b) for b in range(count) for a in range(b)]
+def heading_among(headings_deg, proposals_deg):
+    """The same, from the first proposal, where the scene's cameras face `headings_deg`."""
+    last = len(headings_deg)
+    world = about_z([*headings_deg, proposals_deg[0]])
+    proposals = about_z(proposals_deg)
+    pairs = [(a, b) for b in range(last) for a in range(b)]
     edges = [Edge(a, b, (world[a].inv() * world[b]).as_quat()) for a, b in pairs]
-    edges += [Edge(k, count, (world[k].inv() * seats[k]).as_quat()) for k in range(len(seats))]
-    ones = np.ones(len(edges))
-    seated = reseat(table(edges)[1], world.as_quat().T, ones, ones, np.radians(1))
-    return np.degrees(Rotation.from_quat(seated[:, count]).as_rotvec()[2])
+    for k in range(len(proposals)):
+        edges.append(Edge(k, last, (world[k].inv() * proposals[k]).as_quat()))
+    return heading_deg(reinitialized(edges, world.as_quat().T)[:, last])
 
 
-def test_like_photos_do_not_outvote_distinct_ones():
-    headings, votes = [0, 0, 0, 0, -60, -30, 30, 60], [40, 40, 40, 40, -40, -40, -40, 150]
-    assert seat_among(headings, votes) == pytest.approx(-40)
+def test_similar_photos_do_not_outvote_distinct_ones():
+    headings = [0, 0, 0, 0, -60, -30, 30, 60]
+    proposals = [40, 40, 40, 40, -40, -40, -40, 150]
+    assert heading_among(headings, proposals) == pytest.approx(-40)
 
 
-def test_between_two_lone_votes_a_camera_faces_like_its_neighbours():
-    assert seat_among([0, 10, 20, 30], [170, 20]) == pytest.approx(20)
+def test_between_two_lone_proposals_a_camera_faces_like_its_neighbours():
+    assert heading_among([0, 10, 20, 30], [170, 20]) == pytest.approx(20)
 
 
 def test_a_view_graph_with_few_triangles_is_no_drive():

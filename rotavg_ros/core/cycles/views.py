@@ -1,4 +1,22 @@
-"""Orientations of an unordered view graph, where triangles are many and no edge is odometry."""
+"""Orientations of an unordered view graph, where triangles are many and no edge is odometry.
+
+1. Sampled triangles give the noise level and each edge's trust (`algebra.triangles`).
+2. IRLS with the configured cost starts from the most trusted spanning tree.
+3. Cameras that are stuck in a local minimum are re-initialised (`seats`).
+4. IRLS goes on with Geman and McClure's cost. Steps 3 and 4 are repeated.
+5. Edges whose residuals are likelier for an outlier than for an inlier are rejected.
+
+For a residual angle r and a width c, that cost has the weight w = 1 / (1 + u)², with u = r² / c².
+The width is the one that minimises the estimate's variance, by Huber's sandwich formula:
+
+    variance ∝ Σ w² r² / (Σ w (1 - 4/3 u / (1 + u)))²
+
+The denominator holds the cost's curvature, averaged over the three axes.
+
+There are n cameras and m edges. `level`, the noise level, is two sigmas about one axis, in radians.
+"""
+
+from functools import partial
 
 import numpy as np
 
@@ -7,95 +25,123 @@ from rotavg_ros.core.algebra.laplacian import Laplacian
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest, keep_connected
 from rotavg_ros.core.algebra.triangles import Triangles, edge_trust, noise_level, sample_triangles
-from rotavg_ros.core.averaging.irls import Averaged, average_rotations
+from rotavg_ros.core.averaging.irls import average_rotations
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.cycles.seats import odds_of_true, reseat
+from rotavg_ros.core.cycles.seats import inlier_odds, reinitialize_cameras
 from rotavg_ros.core.cycles.solution import Solution
 from rotavg_ros.core.measurements.table import KINDS, NEAR_GAP, Edges
 
-_TRIANGLES = 8  # for each edge
-_CHAINED = 0.9  # In a drive, at least this share of keyframes is tied to one just before.
+MEDIAN_NORM = 1.54  # sigmas; of a normal vector in three dimensions
+
+# Telling a view graph from a trajectory
+_MIN_EDGES_PER_CAMERA = 2  # Fewer leave too few triangles.
+_MEDIAN_GAP_DIVISOR = 20  # A view graph's median edge spans at least n / 20 cameras.
+_CHAINED_SHARE = 0.9  # In a trajectory, at least this share of keyframes is tied to a recent one.
+_TRIANGLES_PER_EDGE = 8  # Trust only has to give IRLS its start.
+
+# IRLS
+_SIGMAS_PER_LEVEL = 2  # as `noise_level` defines it
 _CORRELATION = 0.1  # between the errors of one camera's edges, which match the same features
-_WIDTHS = 2 ** np.arange(-0.5, 3, 0.5)  # noise levels; the last cost's widths to choose from
-_SAMPLE = 4000  # residuals that suffice to choose among them
-_FIRST_STEPS = 8  # of IRLS with the configured cost; a group that the tree misplaced needs them
-_ROUNDS = 2  # of reseating; the second sees neighbours that the first has moved
-_LAST_STEPS = 2  # of redescending IRLS after each
-_SETTLED = 0.02  # noise levels; a mean turn that ends IRLS early
-MEDIAN_NORM = 1.54  # of a standard normal vector in three dimensions
+_FIRST_ITERATIONS = 8  # with the configured cost; a group that the tree misplaced needs them
+_ROUNDS = 2  # of re-initialisation; the second sees neighbours that the first has moved
+_LAST_ITERATIONS = 2  # with Geman and McClure's cost after each, which starts near its minimum
+_TOLERANCE = 0.02  # noise levels; a mean turn that ends IRLS early
+_WEIGHT_RANGE = 1e-4, 1e4  # times the median; keeps the Laplacian well conditioned
+_MIN_SIGMA = 0.25  # noise levels; the fit shrinks residuals, above all in a sparse graph
+
+# The width of Geman and McClure's cost
+_WIDTHS = 2 ** np.arange(-0.5, 3, 0.5)  # noise levels; from heavy tails to Gaussian noise
+_WIDTH_SAMPLE = 4000  # residuals that suffice to choose among them
+_WIDTH_PER_NOISE = 3  # `irls_weights` makes the cost this many times as wide as its `noise`
+_TINY = 1e-300  # rad; avoids a division by zero if all residuals are zero
 
 
 def view_triangles(count: int, edges: Edges, rng: np.random.Generator) -> Triangles | None:
     """The graph's triangles if it is a view graph: rotations alone, tied far and near.
 
-    So is a drive with many false loops. But that has a chain of odometry, and few triangles.
+    So is a trajectory with many false loops. But that has a chain of odometry, and few triangles.
     """
-    gaps = edges.j - edges.i
-    if edges.metric.any() or len(edges) < 2 * count or np.median(gaps) < count / 20:
+    if edges.metric.any() or len(edges) < _MIN_EDGES_PER_CAMERA * count:
         return None
-    triangles = sample_triangles(count, edges.i, edges.j, edges.i_R_j, rng, _TRIANGLES)
-    tested = np.count_nonzero(np.bincount(triangles.edge))
-    chained = np.count_nonzero(np.bincount(edges.j[gaps <= NEAR_GAP])) >= _CHAINED * (count - 1)
-    return triangles if 2 * tested > len(edges) or (tested and not chained) else None
+    gaps = edges.j - edges.i
+    if np.median(gaps) < count / _MEDIAN_GAP_DIVISOR:
+        return None
+    triangles = sample_triangles(
+        count, edges.i, edges.j, edges.i_R_j, rng, per_edge=_TRIANGLES_PER_EDGE
+    )
+    edges_in_triangles = np.count_nonzero(np.bincount(triangles.edge))
+    if edges_in_triangles > len(edges) / 2:
+        return triangles
+    chained_keyframes = np.count_nonzero(np.bincount(edges.j[gaps <= NEAR_GAP]))
+    has_odometry = chained_keyframes >= _CHAINED_SHARE * (count - 1)
+    return triangles if edges_in_triangles > 0 and not has_odometry else None
 
 
 def review_views(count: int, edges: Edges, triangles: Triangles, config: Config) -> Solution:
-    """Weigh by triangles and average from the most trusted tree; then reseat and sharpen."""
+    """Solve a view graph, by the five steps above."""
     level = noise_level(triangles)
-    trust, novelty = edge_trust(triangles, len(edges), level), _novelty(count, edges)
-    stated, laplacian = _stated_weights(edges), Laplacian(count, edges.i, edges.j, unordered=True)
+    trust = edge_trust(triangles, len(edges), level)
+    independence = _independence(count, edges)
+    covariance_weights = _covariance_weights(edges)
+    laplacian = Laplacian(count, edges.i, edges.j, unordered=True)
+    irls = partial(average_rotations, laplacian, edges, tolerance=_TOLERANCE * level)
 
-    def average(
-        start: np.ndarray, prior: np.ndarray, noise: float, cost: str, steps: int
-    ) -> Averaged:
-        return average_rotations(
-            laplacian, edges, start, stated * prior, noise, cost, _SETTLED * level, steps
-        )
+    triangle_weights = trust * independence
+    tree = Forest.spanning(count, edges.i, edges.j, -triangle_weights)
+    start = tree.compose(edges.i_R_j).R
+    base_weights = covariance_weights * triangle_weights
+    sigma = level / _SIGMAS_PER_LEVEL
+    result = irls(start, base_weights, noise=sigma, cost=config.cost, limit=_FIRST_ITERATIONS)
+    iterations = result.iterations
 
-    tree = Forest.spanning(count, edges.i, edges.j, -trust * novelty).compose(edges.i_R_j).R
-    world_R, _, iterations = average(tree, trust * novelty, level / 2, config.cost, _FIRST_STEPS)
-    equal = np.ones(len(edges))  # From here on, a residual says more than sampled triangles.
+    base_weights = covariance_weights  # From here on, residuals tell more than sampled triangles.
     for _ in range(_ROUNDS):
-        world_R = reseat(edges, world_R, trust, novelty, level)
-        noise = _best_width(edges, world_R, level) / 3  # The cost is three noises wide.
-        world_R, weights, steps = average(world_R, equal, noise, "geman_mcclure", _LAST_STEPS)
-        iterations += steps
+        start = reinitialize_cameras(edges, result.world_R, trust, independence, level)
+        noise = _best_width(edges, start, level) / _WIDTH_PER_NOISE
+        result = irls(
+            start, base_weights, noise=noise, cost="geman_mcclure", limit=_LAST_ITERATIONS
+        )
+        iterations += result.iterations
 
-    squared = so3.squared_norm(edges.rotation_residuals(world_R))
-    kept = keep_connected(count, edges.i, edges.j, odds_of_true(squared, level) > 1, squared)
-    variance = max(np.median(squared[kept]) / MEDIAN_NORM**2, (level / 4) ** 2)
-    poses = Poses(world_R, np.zeros((3, count)))
-    chances = 1 - 1 / (1 + odds_of_true(squared, level))
+    squared_residuals = so3.squared_norm(edges.rotation_residuals(result.world_R))
+    odds = inlier_odds(squared_residuals, level)
+    kept = keep_connected(count, edges.i, edges.j, kept=odds > 1, cost=squared_residuals)
+    poses = Poses(result.world_R, np.zeros((3, count)))
+    weights = np.where(kept, result.weights, 0.0)
+    probabilities = 1 - 1 / (1 + odds)
+    variance = max(np.median(squared_residuals[kept]) / MEDIAN_NORM**2, (_MIN_SIGMA * level) ** 2)
     sigmas = {KINDS[kind]: np.sqrt([variance, 0]) for kind in np.unique(edges.kinds[kept])}
-    return Solution(poses, weights * kept, chances, iterations, sigmas)
+    return Solution(poses, weights, probabilities, iterations, sigmas)
 
 
-def _novelty(count: int, edges: Edges) -> np.ndarray:
-    """What each edge is worth in independent measurements (Kish's design effect).
+def _independence(count: int, edges: Edges) -> np.ndarray:
+    """What each edge is worth in independent measurements, (m,).
 
-    A crowd of like photos repeats one mistake, and must not outvote a few distinct ones.
+    It is one over Kish's design effect, 1 + correlation (k - 1), for the k edges at its end with
+    fewer. Many similar photos repeat one mistake, and must not outvote a few distinct ones.
     """
     degree = np.bincount(np.r_[edges.i, edges.j], minlength=count)
-    return 1 / (1 + _CORRELATION * (np.minimum(degree[edges.i], degree[edges.j]) - 1))
+    cluster_size = np.minimum(degree[edges.i], degree[edges.j])
+    return 1 / (1 + _CORRELATION * (cluster_size - 1))
 
 
 def _best_width(edges: Edges, world_R: np.ndarray, level: float) -> float:
-    """The width of Geman and McClure's cost that leaves the least variance (Huber's sandwich).
-
-    It comes out wide for Gaussian noise, and narrow for heavy tails.
-    """
-    some = slice(None, None, 1 + len(edges) // _SAMPLE)
-    squared = so3.squared_norm(edges[some].rotation_residuals(world_R))
-    ratio = squared / (level * _WIDTHS[:, None]) ** 2
-    weights = 1 / (1 + ratio) ** 2
-    curvature = (weights * (1 - 4 / 3 * ratio / (1 + ratio))).sum(axis=1)
-    scatter = np.sqrt(weights**2 @ squared)
-    return level * float(_WIDTHS[np.argmax(curvature / np.maximum(scatter, 1e-300))])
+    """The width c, in radians, that leaves the least variance: narrower for heavier tails."""
+    stride = 1 + len(edges) // _WIDTH_SAMPLE
+    squared_residuals = so3.squared_norm(edges[::stride].rotation_residuals(world_R))
+    u = squared_residuals / (level * _WIDTHS[:, None]) ** 2  # (widths, residuals)
+    w = 1 / (1 + u) ** 2
+    curvature = (w * (1 - 4 / 3 * u / (1 + u))).sum(axis=1)
+    gradient_sigma = np.sqrt(w**2 @ squared_residuals)
+    inverse_sigma = curvature / np.maximum(gradient_sigma, _TINY)
+    return level * float(_WIDTHS[np.argmax(inverse_sigma)])
 
 
-def _stated_weights(edges: Edges) -> np.ndarray | float:
-    given = edges.given[0]
-    if not given.any():
-        return 1.0
-    median = np.median(given[given > 0])
-    return np.clip(median / np.where(given > 0, given, median), 1e-4, 1e4)
+def _covariance_weights(edges: Edges) -> np.ndarray:
+    """The median of the given rotation variances over each edge's, (m,); 1 where none is given."""
+    variances = edges.given[0]
+    if not variances.any():
+        return np.ones(len(edges))
+    is_given = variances > 0
+    median = np.median(variances[is_given])
+    return np.clip(median / np.where(is_given, variances, median), *_WEIGHT_RANGE)
