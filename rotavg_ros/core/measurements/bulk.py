@@ -1,4 +1,8 @@
-"""Make many edges at once, each the same as `Edge` would make it."""
+"""Make many edges at once, each the same as `Edge` would make it.
+
+The checks of `Edge.__init__` run on whole arrays here, and the fields are then set directly. Python
+loops over the edges are avoided, since they would take most of the time of reading a large file.
+"""
 
 import gc
 import math
@@ -20,6 +24,8 @@ from rotavg_ros.core.measurements.edge import (
     symmetric,
 )
 
+_MAX_COORDINATE = MAX_TRANSLATION / 2  # m; three such are still shorter than the limit
+
 
 def plain_edges(
     sources: list[int],
@@ -28,53 +34,79 @@ def plain_edges(
     covariances: np.ndarray | None,
     which: Sequence[int],
 ) -> tuple[list[Edge], list[int]]:
-    """From poses (7, m), translation first, and each edge's place among some covariances.
+    """m edges, and the rows of those to discard and hand to `Edge`, which may refuse or warn.
 
-    It also returns the rows to discard and hand to `Edge`, which may refuse them or warn of them.
+    `poses`, (7, m), holds x y z and then the quaternion's x y z w. `covariances`, (k, 6, 6), holds
+    the distinct matrices, and `which`, (m,), each edge's place among them.
     """
-    quats = poses[3:].tolist()
-    norms = np.fromiter(map(math.hypot, *quats), float)  # NumPy's differs in the last bit.
-    off = np.abs(norms - 1)
-    plain = (off <= NORM_TOLERANCE) & (np.abs(poses[:3]).max(axis=0) < MAX_TRANSLATION / 2)
-    plain &= np.fromiter(map(int.__ne__, sources, targets), bool)
-    if (scaled := plain & (off >= UNIT_TOLERANCE)).any():
-        quats = (poses[3:] / np.where(scaled, norms, 1)).tolist()
-    shifts: Iterable[object] = zip(*poses[:3].tolist(), strict=True)
-    matrices: Iterable[object] = repeat(None)
+    translations, quats = poses[:3], poses[3:]
+    quat_rows = quats.tolist()
+    norms = np.fromiter(map(math.hypot, *quat_rows), float)  # NumPy's differs in the last bit.
+    norm_errors = np.abs(norms - 1)
+    valid = norm_errors <= NORM_TOLERANCE
+    valid &= np.abs(translations).max(axis=0) < _MAX_COORDINATE
+    valid &= np.fromiter(map(int.__ne__, sources, targets), bool)
+    to_normalize = valid & (norm_errors >= UNIT_TOLERANCE)
+    if to_normalize.any():
+        quat_rows = (quats / np.where(to_normalize, norms, 1)).tolist()
+
+    edge_translations: Iterable[object] = zip(*translations.tolist(), strict=True)
+    edge_covariances: Iterable[object] = repeat(None)
     if covariances is not None:
-        checked, metric, usable = _checked(covariances)
-        matrices = map(checked.__getitem__, which)
+        matrices, metric, usable = _checked_covariances(covariances)
+        edge_covariances = map(matrices.__getitem__, which)
         if not usable.all():
-            plain &= usable.take(which)
+            valid &= usable.take(which)
         if not metric.all():
-            shifts = [
-                t if kept else None for t, kept in zip(shifts, metric.take(which), strict=True)
-            ]
-    edges = list(map(object.__new__, repeat(Edge, len(sources))))
-    turns = zip(*quats, strict=True)
-    columns = sources, targets, turns, shifts, matrices, repeat(None), repeat(None)
-    for name, column in zip(Edge.__match_args__, columns, strict=True):
-        deque(map(vars(Edge)[name].__set__, edges, column), maxlen=0)
-    return edges, np.flatnonzero(~plain).tolist()
+            pairs = zip(edge_translations, metric.take(which), strict=True)
+            edge_translations = [t if measured else None for t, measured in pairs]
+
+    edges = _unchecked_edges(
+        len(sources),
+        source=sources,
+        target=targets,
+        quat_xyzw=zip(*quat_rows, strict=True),
+        translation=edge_translations,
+        covariance=edge_covariances,
+        stamp_ns=repeat(None),
+        warning=repeat(None),
+    )
+    return edges, np.flatnonzero(~valid).tolist()
 
 
-def _checked(covariances: np.ndarray) -> tuple[list[np.ndarray | None], np.ndarray, np.ndarray]:
-    """The matrices as edges hold them; which measure translation; which raise no warning."""
+def _unchecked_edges(count: int, **fields: Iterable[object]) -> list[Edge]:
+    """`count` edges, from the values of each of their fields, without calling `Edge.__init__`."""
+    edges = list(map(object.__new__, repeat(Edge, count)))
+    for name in Edge.__match_args__:
+        set_field = vars(Edge)[name].__set__  # The slot's own setter works on a frozen class.
+        deque(map(set_field, edges, fields[name]), maxlen=0)  # runs the loop in C
+    return edges
+
+
+def _checked_covariances(
+    covariances: np.ndarray,
+) -> tuple[list[np.ndarray | None], np.ndarray, np.ndarray]:
+    """The matrices as edges store them; which measure translation; and which cause no warning."""
     variances = covariances.diagonal(axis1=1, axis2=2)
-    whole = (variances.min(axis=1) > 0) & (variances.max(axis=1) < UNMEASURED_VARIANCE)
-    if whole.any() and covariance_problem(covariances if whole.all() else covariances[whole]):
-        whole[:] = False
+    # Those that measure every axis are checked together, unless one of them fails.
+    ordinary = (variances.min(axis=1) > 0) & (variances.max(axis=1) < UNMEASURED_VARIANCE)
+    stack = covariances if ordinary.all() else covariances[ordinary]
+    if ordinary.any() and covariance_problem(stack):
+        ordinary[:] = False
+
     matrices: list[np.ndarray | None] = list(symmetric(covariances))
-    metric, usable = np.ones_like(whole), np.ones_like(whole)
-    for row in np.flatnonzero(~whole).tolist():
-        matrices[row], metric[row], warning = checked_covariance(covariances[row].tobytes(), True)
+    metric = np.ones(len(covariances), bool)
+    usable = np.ones(len(covariances), bool)
+    for row in np.flatnonzero(~ordinary).tolist():
+        raw = covariances[row].tobytes()
+        matrices[row], metric[row], warning = checked_covariance(raw, True)
         usable[row] = not warning
     return matrices, metric, usable
 
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Edges hold no reference cycles, and the search for some takes longer than making them."""
+    """Pause garbage collection: edges have no reference cycles, and looking for some is slow."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -15,11 +15,21 @@ from rotavg_ros.core.errors import RotavgError
 
 Key = int | str
 
-MAX_KEY_LENGTH = 256
-MAX_TRANSLATION = 1e9
-UNMEASURED_VARIANCE = 1e6
-NORM_TOLERANCE = 0.1
-UNIT_TOLERANCE = 1e-14
+MAX_KEY_LENGTH = 256  # characters; room for a file's path, and a bound on a key's memory
+MAX_TRANSLATION = 1e9  # m; beyond any map of the Earth, and far from overflow when squared
+UNMEASURED_VARIANCE = 1e6  # m² or rad²; senders mark an axis that they do not measure so
+NORM_TOLERANCE = 0.1  # of a quaternion's norm; more is a mistake, and not a matter of few digits
+UNIT_TOLERANCE = 1e-14  # of a quaternion's norm; normalising leaves less than this
+
+_UNKNOWN_VARIANCE = -1  # ROS's mark for a quantity that is not estimated
+_ASYMMETRY_TOLERANCE = 1e-5  # of the largest entry; it allows for numbers printed with six digits
+_EIGENVALUE_TOLERANCE = 1e-6  # of the largest entry; a singular matrix may round to below zero
+
+# A covariance's axes are x, y, z, roll, pitch, yaw.
+_TRANSLATION = slice(0, 3)
+_OUT_OF_PLANE = slice(2, 5)
+_YAW = 5
+_PLANAR_UNMEASURED = [False, False, True, True, True, False]
 
 
 @dataclass(frozen=True, eq=False, init=False, slots=True)
@@ -73,16 +83,24 @@ class Edge:
 
 
 def pose_of_edge(edge: Edge) -> Poses:
+    """source_T_target, as a single pose. A translation that is not measured is zero."""
     return Poses(np.array(edge.quat_xyzw), np.array(edge.translation or (0.0, 0.0, 0.0)))
 
 
 def rekeyed(edge: Edge, source: Key, target: Key) -> Edge:
+    """The same measurement between other keys."""
     if (source, target) == (edge.source, edge.target):
         return edge
-    pose = edge.quat_xyzw, edge.translation
-    made = Edge(source, target, *pose, covariance=edge.covariance, stamp_ns=edge.stamp_ns)
-    object.__setattr__(made, "warning", edge.warning)
-    return made
+    copy = Edge(
+        source,
+        target,
+        edge.quat_xyzw,
+        edge.translation,
+        covariance=edge.covariance,
+        stamp_ns=edge.stamp_ns,
+    )
+    object.__setattr__(copy, "warning", edge.warning)
+    return copy
 
 
 def checked_key(key: Key) -> Key:
@@ -92,12 +110,13 @@ def checked_key(key: Key) -> Key:
         if len(key) > MAX_KEY_LENGTH:
             raise RotavgError(f"key too long: {len(key)} characters, the limit is {MAX_KEY_LENGTH}")
         return key
-    if type(key) is int or isinstance(key, Integral):
+    if type(key) is int or isinstance(key, Integral):  # The first test is much faster.
         return int(key)
     raise RotavgError(f"a key must be an integer or text, not {type(key).__name__}")
 
 
 def checked_numbers(values: Any, count: int, name: str) -> tuple[float, ...]:
+    """Exactly `count` finite floats. An error calls them `name`."""
     try:
         numbers = tuple(map(float, values))
     except (TypeError, ValueError, OverflowError):
@@ -110,14 +129,16 @@ def checked_numbers(values: Any, count: int, name: str) -> tuple[float, ...]:
 
 
 def checked_translation(values: Any) -> tuple[float, ...]:
-    shift = checked_numbers(values, 3, "translation")
-    if math.hypot(*shift) > MAX_TRANSLATION:
+    translation = checked_numbers(values, 3, "translation")
+    if math.hypot(*translation) > MAX_TRANSLATION:
         raise RotavgError(f"translation too long: the limit is {MAX_TRANSLATION:g}")
-    return shift
+    return translation
 
 
 def checked_quaternion(values: Any) -> tuple[float, ...]:
-    x, y, z, w = quat = checked_numbers(values, 4, "quaternion")
+    """The quaternion, normalised."""
+    quat = checked_numbers(values, 4, "quaternion")
+    x, y, z, w = quat
     norm = math.hypot(x, y, z, w)
     if norm == 0:
         raise RotavgError("zero quaternion")
@@ -128,6 +149,7 @@ def checked_quaternion(values: Any) -> tuple[float, ...]:
 
 
 def _covariance_bytes(covariance: ArrayLike) -> bytes:
+    """The 36 floats in a form that can be a cache's key."""
     try:
         return np.asarray(covariance, float).reshape(6, 6).tobytes()
     except (TypeError, ValueError):
@@ -136,18 +158,23 @@ def _covariance_bytes(covariance: ArrayLike) -> bytes:
 
 @lru_cache(maxsize=64)  # Front-ends repeat a few matrices: check and store each of them once.
 def checked_covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, bool, str | None]:
-    """The usable matrix, whether translation is measured, and what was wrong with the matrix."""
+    """The usable matrix or None, whether translation is measured, and a warning or None.
+
+    `raw` holds 36 floats, and `metric` tells whether the edge came with a translation.
+    """
     matrix = np.frombuffer(raw).reshape(6, 6).copy()
     variances = matrix.diagonal().copy()
-    unmeasured = (variances == -1) | (variances >= UNMEASURED_VARIANCE)
-    if unmeasured.tolist() == [False, False, True, True, True, False]:
+    unmeasured = (variances == _UNKNOWN_VARIANCE) | (variances >= UNMEASURED_VARIANCE)
+    if unmeasured.tolist() == _PLANAR_UNMEASURED:
         # A planar robot marks z, roll and pitch this way, and does measure its translation.
-        matrix[2:5] = matrix[:, 2:5] = 0
-        matrix[[2, 3, 4], [2, 3, 4]] = variances[:2].mean(), variances[5], variances[5]
-    elif unmeasured[:3].any():
+        # They get the variances of the axes that it measures.
+        matrix[_OUT_OF_PLANE] = matrix[:, _OUT_OF_PLANE] = 0
+        xy_variance, yaw_variance = variances[:2].mean(), variances[_YAW]
+        matrix[_OUT_OF_PLANE, _OUT_OF_PLANE] = np.diag([xy_variance, yaw_variance, yaw_variance])
+    elif unmeasured[_TRANSLATION].any():
         metric = False
     if not metric:
-        matrix[:3] = matrix[:, :3] = 0
+        matrix[_TRANSLATION] = matrix[:, _TRANSLATION] = 0
     if not matrix.any():
         return None, metric, None
     problem = covariance_problem(matrix)
@@ -157,26 +184,26 @@ def checked_covariance(raw: bytes, metric: bool) -> tuple[np.ndarray | None, boo
 
 
 def symmetric(matrix: np.ndarray) -> np.ndarray:
-    """A read-only copy, of one matrix or of a stack."""
-    half = matrix / 2
+    """The symmetric part of one matrix or of a stack, as a read-only copy."""
+    half = matrix / 2  # Halving first cannot overflow.
     matrix = half + half.swapaxes(-1, -2)
     matrix.flags.writeable = False
     return matrix
 
 
 def covariance_problem(matrix: np.ndarray) -> str | None:
-    """What is wrong with a matrix, or with any of a stack."""
+    """Why a non-zero matrix, or any of a stack, is no covariance; None if it is one."""
     largest = np.abs(matrix).max(axis=(-2, -1), keepdims=True)
     if not np.isfinite(largest).all():
         return "not finite (NaN or infinite)"
-    if (matrix.diagonal(0, -2, -1) < 0).any():
+    if (matrix.diagonal(axis1=-2, axis2=-1) < 0).any():
         return "negative"
     scaled = matrix / largest
-    if (scaled - scaled.swapaxes(-1, -2)).max() > 1e-5:
+    if (scaled - scaled.swapaxes(-1, -2)).max() > _ASYMMETRY_TOLERANCE:
         return "asymmetric"
     try:
         np.linalg.cholesky(scaled)  # It clears most matrices, in a tenth of the eigenvalues' time.
     except np.linalg.LinAlgError:
-        if np.linalg.eigvalsh(scaled).min() < -1e-6:
+        if np.linalg.eigvalsh(scaled).min() < -_EIGENVALUE_TOLERANCE:
             return "not positive semi-definite"
     return None

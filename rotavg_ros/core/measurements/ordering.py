@@ -6,7 +6,7 @@ import numpy as np
 
 from rotavg_ros.core.measurements.edge import Key
 
-_NUMBERED = re.compile(r"(.*?)([0-9]{1,20})", re.DOTALL)
+_NUMBERED = re.compile(r"(.*?)([0-9]{1,20})", re.DOTALL)  # 20 digits hold any 64-bit number.
 
 
 def split_key(key: Key) -> tuple[str, int]:
@@ -20,19 +20,26 @@ def split_key(key: Key) -> tuple[str, int]:
 def keyframe_order(
     i: np.ndarray, j: np.ndarray, series: np.ndarray, numbers: np.ndarray, stamps: np.ndarray
 ) -> np.ndarray:
-    """By arrival, by key or by stamp: whichever makes the most edges join neighbours.
+    """The n keyframes by key, stamp or arrival: whichever makes the most edges join neighbours.
 
-    Any of the three can mislead: a loop may arrive early, keys may be random, a clock may jump.
+    Any of the three can mislead: keys may be random, a clock may jump, a loop may arrive early.
+
+    Keyframes are numbered by arrival, and `i` and `j` are the edges' ends. The other arrays are
+    (n,): a number for each key's text, its trailing number, and the keyframe's stamp.
     """
-    arrival = np.arange(len(stamps))
+    by_key = np.lexsort((numbers, series))
+    by_stamp = np.argsort(stamps, kind="stable")
+    by_arrival = np.arange(len(stamps))
+    if (by_key == by_arrival).all() and (by_stamp == by_arrival).all():
+        return by_arrival
+    return max(by_key, by_stamp, by_arrival, key=lambda order: _joined_neighbours(order, i, j))
 
-    def neighbours(order: np.ndarray) -> int:
-        rank = np.empty_like(order)
-        rank[order] = arrival
-        a, b = rank[i], rank[j]
-        return int(np.count_nonzero(np.bincount(np.minimum(a, b)[np.abs(a - b) == 1])))
 
-    candidates = np.lexsort((numbers, series)), np.argsort(stamps, kind="stable"), arrival
-    if all((order == arrival).all() for order in candidates[:2]):
-        return arrival
-    return max(candidates, key=neighbours)
+def _joined_neighbours(order: np.ndarray, i: np.ndarray, j: np.ndarray) -> int:
+    """How many pairs of consecutive keyframes in this order have an edge between them."""
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    place_i, place_j = place[i], place[j]
+    consecutive = np.abs(place_i - place_j) == 1
+    earlier = np.minimum(place_i, place_j)[consecutive]
+    return int(np.count_nonzero(np.bincount(earlier)))

@@ -1,14 +1,20 @@
-"""The user's word on edges, which goes before the engine's."""
+"""The user's verdicts on edges, which take precedence over the engine's."""
 
 import numpy as np
 
 from rotavg_ros.core.errors import RotavgError
 
-AUTO, REJECT, FORCE, REPLACED = "auto", "reject", "force", "replaced"
+AUTO = "auto"  # no overrule: the engine decides
+REJECT = "reject"  # never used
+FORCE = "force"  # always an inlier
+REPLACED = "replaced"  # never used, since a newer edge has taken its place
 
 
 class Overrules:
-    """By an edge's place in the order of arrival. `rows` is replaced, never changed in place."""
+    """`rows` maps an edge's place in the order of arrival to its verdict, unless that is `AUTO`.
+
+    It is never changed in place, and is replaced only if it differs. So a reference is a snapshot.
+    """
 
     def __init__(self) -> None:
         self.rows: dict[int, str] = {}
@@ -16,13 +22,14 @@ class Overrules:
     def set(self, rows: list[int], verdict: str) -> None:
         if verdict not in (AUTO, REJECT, FORCE, REPLACED):
             raise RotavgError(f"an overrule must be {REJECT}, {FORCE} or {AUTO}, not {verdict!r}")
-        changed = {r: v for r, v in (self.rows | dict.fromkeys(rows, verdict)).items() if v != AUTO}
-        if changed != self.rows:
-            self.rows = changed
+        merged = self.rows | dict.fromkeys(rows, verdict)
+        overruled = {row: value for row, value in merged.items() if value != AUTO}
+        if overruled != self.rows:
+            self.rows = overruled
 
 
 def marked(rows: dict[int, str], count: int, *verdicts: str) -> np.ndarray:
-    """A mask over the first `count` edges."""
+    """A mask over the first `count` edges, of those that `rows` gives one of the `verdicts`."""
     mask = np.zeros(count, bool)
     mask[[row for row, verdict in rows.items() if verdict in verdicts and row < count]] = True
     return mask

@@ -20,7 +20,9 @@ from rotavg_ros.core.measurements.edge import (
     symmetric,
 )
 
-_POSITION, _ROTATION = slice(0, 3), slice(3, 6)
+_POSITION, _ROTATION = slice(0, 3), slice(3, 6)  # of a covariance's axes
+_FREE_VARIANCE = UNMEASURED_VARIANCE * 0.999  # m² or rad²; allows for a slightly turned matrix
+_LARGE_ENTRY = 1  # m² or rad²; a larger covariance between two axes is no rounding error
 
 
 @dataclass(frozen=True, eq=False, init=False, slots=True)
@@ -75,24 +77,31 @@ class Prior:
         return Prior(key, None, (value / norm for value in quat), covariance=covariance)
 
 
-@lru_cache(maxsize=64)
-def _covariance(raw: bytes, placed: bool, turned: bool) -> tuple[np.ndarray, bool, bool]:
-    """The whole matrix, and whether it leaves anything of the position and of the rotation."""
-    given, matrix = np.frombuffer(raw), np.zeros((6, 6))
+@lru_cache(maxsize=64)  # Sensors repeat a few matrices: check and store each of them once.
+def _covariance(
+    raw: bytes, has_position: bool, has_rotation: bool
+) -> tuple[np.ndarray, bool, bool]:
+    """The 6x6 matrix of 36 or 9 floats; whether it measures any position; and any rotation."""
+    given = np.frombuffer(raw)
+    matrix = np.zeros((6, 6))
     if given.size == 36:
         matrix[:] = given.reshape(6, 6)
-    elif given.size == 9 and not (placed and turned):
-        part = _POSITION if placed else _ROTATION
+    elif given.size == 9 and not (has_position and has_rotation):
+        part = _POSITION if has_position else _ROTATION
         matrix[part, part] = given.reshape(3, 3)
     else:
         raise RotavgError("a prior's covariance must be 6x6, or 3x3 if it has one part")
-    # Beside a finite variance, a free direction may lie askew. Its axes are then no freer for it.
-    askew = np.count_nonzero(np.abs(matrix) > 1, axis=1) > 1
-    free = np.repeat([not placed, not turned], 3)
-    free |= (matrix.diagonal() >= UNMEASURED_VARIANCE * 0.999) & ~askew
+
+    # A free direction that is oblique to the axes gives several of them a huge variance, and large
+    # covariances. Those axes are not free: a combination of them is still measured.
+    oblique = np.count_nonzero(np.abs(matrix) > _LARGE_ENTRY, axis=1) > 1
+    free = np.repeat([not has_position, not has_rotation], 3)
+    free |= (matrix.diagonal() >= _FREE_VARIANCE) & ~oblique
     matrix[free] = matrix[:, free] = 0
     matrix[free, free] = UNMEASURED_VARIANCE
-    if matrix.any() and (problem := covariance_problem(matrix)):
+
+    problem = covariance_problem(matrix) if matrix.any() else None
+    if problem:
         raise RotavgError(f"a prior's covariance is {problem}")
     if free.all():
         raise RotavgError("a prior must measure something: a position, a rotation or both")
