@@ -22,11 +22,11 @@ from rotavg_ros.formats.odometry import (
     nanoseconds,
     prior_from_odometry,
 )
-from rotavg_ros.intake.drives import Drives
-from rotavg_ros.intake.odometry import OdometryInput
-from rotavg_ros.intake.own_poses import OwnPoses
-from rotavg_ros.intake.reckoning import DeadReckoning
-from rotavg_ros.intake.sensors import Odometry, Sensors
+from rotavg_ros.intake.dead_reckoning import DeadReckoning
+from rotavg_ros.intake.drive_assignment import Drives
+from rotavg_ros.intake.odom_pose_lookup import OwnPoses
+from rotavg_ros.intake.odometry_input import OdometryInput
+from rotavg_ros.intake.sensor_priors import Odometry, Sensors
 from rotavg_ros.intake.settings import Keyframing, Mounting
 
 _log = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats import rosbag
-from rotavg_ros.intake.names import key_from_text
-from rotavg_ros.intake.odometry import time_of
+from rotavg_ros.intake.drive_keys import key_from_text
+from rotavg_ros.intake.odometry_input import time_of
 
 EDGES, PRIORS, IMU, FIX = "/edges", "/priors", "/imu", "/fix"
 ODOMETRY, TF = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage"

@@ -11,8 +11,8 @@ from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key, pose_of_edge
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.intake.names import key_from_text
-from rotavg_ros.intake.track import SECOND
+from rotavg_ros.intake.drive_keys import key_from_text
+from rotavg_ros.intake.odometry_segment import SECOND
 
 FRAME_PERIOD_NS = 100_000_000  # 10 Hz, as in KITTI
 _MAX_FRAME_NUMBER = 10**7

@@ -8,8 +8,8 @@ import pytest
 import laps
 from rotavg_ros import Backend, Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
-from rotavg_ros.intake.drives import Drives
-from rotavg_ros.intake.reckoning import DeadReckoning
+from rotavg_ros.intake.dead_reckoning import DeadReckoning
+from rotavg_ros.intake.drive_assignment import Drives
 
 FIRST = laps.drive()
 

@@ -6,8 +6,8 @@ import pytest
 import laps
 from rotavg_ros import Backend, Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
-from rotavg_ros.intake.odometry import OdometryInput
-from rotavg_ros.intake.reckoning import DeadReckoning
+from rotavg_ros.intake.dead_reckoning import DeadReckoning
+from rotavg_ros.intake.odometry_input import OdometryInput
 from rotavg_ros.intake.settings import Keyframing
 
 SETTINGS = Keyframing(keyframe_distance=3.0, keyframe_angle_deg=30)

@@ -26,7 +26,7 @@ from rotavg_ros import Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.formats.bags import serialize
 from rotavg_ros.formats.odometry import checked_pose
-from rotavg_ros.intake.track import apart
+from rotavg_ros.intake.odometry_segment import apart
 from rotavg_ros.ros.wire.conversions import header, pose_message
 from rotavg_ros.ros.wire.isolation import private_namespace
 from rotavg_ros.ros.wire.qos import latched

@@ -11,8 +11,8 @@ from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.overrules import AUTO
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.formats.notes import Note, datum_note, overrules_note, prior_note
-from rotavg_ros.intake.drives import Drives
-from rotavg_ros.intake.sensors import Odometry, Sensors
+from rotavg_ros.intake.drive_assignment import Drives
+from rotavg_ros.intake.sensor_priors import Odometry, Sensors
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.session import Session
 from rotavg_ros.ros.backend.state import Recorder

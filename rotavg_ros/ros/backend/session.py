@@ -11,7 +11,7 @@ from rotavg_ros.core.config import Config
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory, moved, pose_of
-from rotavg_ros.intake.reckoning import DeadReckoning
+from rotavg_ros.intake.dead_reckoning import DeadReckoning
 from rotavg_ros.ros.backend.settings import Wiring
 from rotavg_ros.ros.wire.axes import TURNS
 

@@ -7,7 +7,7 @@ import time
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
-from rotavg_ros.intake.track import SECOND
+from rotavg_ros.intake.odometry_segment import SECOND
 from rotavg_ros.ros.wire import process
 from rotavg_ros.ros.wire.conversions import header
 

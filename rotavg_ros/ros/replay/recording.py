@@ -15,8 +15,8 @@ from rotavg_ros.formats.bag_topics import EDGES
 from rotavg_ros.formats.graphs import file_format, read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.rosbag import Message
+from rotavg_ros.intake.odometry_segment import SECOND
 from rotavg_ros.intake.settings import Keyframing, Mounting
-from rotavg_ros.intake.track import SECOND
 
 ODOM = "/odom"
 

@@ -12,7 +12,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.intake.track import SECOND
+from rotavg_ros.intake.odometry_segment import SECOND
 
 _LITTLE_ENDIAN = b"\x00\x01\x00\x00"
 _PLACEHOLDER = (1.25e300, -2.5e300, 3.75e300)

@@ -5,7 +5,7 @@ from geometry_msgs.msg import Point, Pose, Quaternion
 from std_msgs.msg import Header
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.intake.track import SECOND
+from rotavg_ros.intake.odometry_segment import SECOND
 
 
 def header(stamp_ns: int, frame: str) -> Header:

@@ -3,7 +3,7 @@
 from nav_msgs.msg import Odometry
 
 from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry, nanoseconds
-from rotavg_ros.intake.own_poses import OwnPoses
+from rotavg_ros.intake.odom_pose_lookup import OwnPoses
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.poses import PoseOutputs

@@ -8,7 +8,7 @@ from std_msgs.msg import String
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Key, rekeyed
 from rotavg_ros.formats.odometry import edge_from_odometry
-from rotavg_ros.intake.names import key_from_text, split_drive
+from rotavg_ros.intake.drive_keys import key_from_text, split_drive
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 

@@ -5,7 +5,7 @@ from pose_graph_tools_msgs.msg import PoseGraph, PoseGraphNode
 
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.formats.odometry import checked_pose, nanoseconds, numbers
-from rotavg_ros.intake.names import split_drive
+from rotavg_ros.intake.drive_keys import split_drive
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 

@@ -3,7 +3,7 @@
 from nav_msgs.msg import Odometry
 
 from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry, nanoseconds
-from rotavg_ros.intake.odometry import OdometryInput
+from rotavg_ros.intake.odometry_input import OdometryInput
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.poses import PoseOutputs

@@ -7,7 +7,7 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.formats.odometry import checked_pose, nanoseconds, numbers
-from rotavg_ros.intake.names import split_drive
+from rotavg_ros.intake.drive_keys import split_drive
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 

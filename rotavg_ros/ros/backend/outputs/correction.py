@@ -9,7 +9,7 @@ from itertools import pairwise
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
-from rotavg_ros.intake.track import SECOND
+from rotavg_ros.intake.odometry_segment import SECOND
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.rivals import Rivals
 from rotavg_ros.ros.backend.parameters import Parameters

@@ -10,11 +10,11 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import turned
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key, pose_of_edge
-from rotavg_ros.intake.keyframes import Keyframes
-from rotavg_ros.intake.names import split_drive
-from rotavg_ros.intake.reckoning import DeadReckoning
-from rotavg_ros.intake.sink import Sink
-from rotavg_ros.intake.track import SECOND
+from rotavg_ros.intake.dead_reckoning import DeadReckoning
+from rotavg_ros.intake.drive_keys import split_drive
+from rotavg_ros.intake.graph_sink import Sink
+from rotavg_ros.intake.keyframe_selection import Keyframes
+from rotavg_ros.intake.odometry_segment import SECOND
 
 _SECONDS = re.compile(r"[0-9]{1,10}(\.[0-9]*)?")
 _MAX_WAITING = 10_000  # loops whose odometry has not come

@@ -4,8 +4,8 @@ import math
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
+from rotavg_ros.intake.odometry_segment import SECOND, apart
 from rotavg_ros.intake.settings import Keyframing
-from rotavg_ros.intake.track import SECOND, apart
 
 LATE_NS = SECOND // 2  # A message this much out of order is late, and no jump of the clock.
 CLOCK_WENT_BACK = "its clock went back"

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from rotavg_ros.core.measurements.edge import Edge, Key, rekeyed
 from rotavg_ros.core.measurements.ordering import split_key
 from rotavg_ros.core.measurements.table import NEAR_GAP
-from rotavg_ros.intake.chain import Chain, Step
-from rotavg_ros.intake.names import in_drive, split_drive
+from rotavg_ros.intake.drive_keys import in_drive, split_drive
+from rotavg_ros.intake.step_chain import Chain, Step
 
 _PROOF = 3  # steps in a row; fewer may be better measurements of old ones
 _MOST_HELD = 200  # edges

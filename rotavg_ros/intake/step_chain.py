@@ -11,7 +11,7 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge, pose_of_edge
 from rotavg_ros.core.measurements.ordering import split_key
 from rotavg_ros.core.measurements.table import NEAR_GAP
-from rotavg_ros.intake.track import SECOND, apart, same
+from rotavg_ros.intake.odometry_segment import SECOND, apart, same
 
 # Two measurements of the same few steps differ by no more than these.
 _AGREE_RAD, _AGREE_SHARE_OF_PATH = math.radians(5), 0.1

@@ -11,11 +11,11 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.measurements.edge import Edge, Key, pose_of_edge
 from rotavg_ros.core.measurements.prior import Prior
-from rotavg_ros.intake.continuity import LATE_NS
 from rotavg_ros.intake.geodesy import Datum
-from rotavg_ros.intake.samples import Fix, Tilt, fix_in, tilt_in
+from rotavg_ros.intake.odometry_breaks import LATE_NS
+from rotavg_ros.intake.odometry_segment import ROUNDED_NS, SECOND, Track
+from rotavg_ros.intake.sensor_messages import Fix, Tilt, fix_in, tilt_in
 from rotavg_ros.intake.settings import Mounting
-from rotavg_ros.intake.track import ROUNDED_NS, SECOND, Track
 
 _MOST_SAMPLES, _MOST_KEYFRAMES = 100_000, 20_000  # that wait for each other
 _AVERAGED_NS = SECOND // 2

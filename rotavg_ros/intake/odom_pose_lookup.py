@@ -5,9 +5,9 @@ from collections import deque
 
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.measurements.edge import Edge, Key, pose_of_edge
-from rotavg_ros.intake.continuity import LATE_NS
-from rotavg_ros.intake.sink import Sink
-from rotavg_ros.intake.track import Track
+from rotavg_ros.intake.graph_sink import Sink
+from rotavg_ros.intake.odometry_breaks import LATE_NS
+from rotavg_ros.intake.odometry_segment import Track
 
 _MOST_POSES, _MOST_KEYFRAMES = 50_000, 10_000  # that wait for each other
 _ENOUGH_M = 5.0  # of way, to tell whether odometry and edges are of one body

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.intake.continuity import CLOCK_WENT_BACK, LATE_NS, Continuity
-from rotavg_ros.intake.names import in_drive, split_drive
-from rotavg_ros.intake.reckoning import DeadReckoning
+from rotavg_ros.intake.dead_reckoning import DeadReckoning
+from rotavg_ros.intake.drive_keys import in_drive, split_drive
+from rotavg_ros.intake.graph_sink import Sink
+from rotavg_ros.intake.odometry_breaks import CLOCK_WENT_BACK, LATE_NS, Continuity
+from rotavg_ros.intake.odometry_segment import ROUNDED_NS, Track, apart, same
 from rotavg_ros.intake.settings import Keyframing
-from rotavg_ros.intake.sink import Sink
-from rotavg_ros.intake.track import ROUNDED_NS, Track, apart, same
 
 
 class Keyframes:

@@ -7,7 +7,7 @@ from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.measurements.edge import Edge, Key, pose_of_edge
 from rotavg_ros.core.measurements.ordering import split_key
 from rotavg_ros.core.measurements.table import NEAR_GAP
-from rotavg_ros.intake.track import SECOND
+from rotavg_ros.intake.odometry_segment import SECOND
 
 _LONGEST_LOSS_NS = 10 * SECOND  # After a longer silence, a new component is a new start.
 
