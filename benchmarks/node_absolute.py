@@ -43,9 +43,8 @@ def _imu(stamp_ns: int, up: np.ndarray) -> Imu:
 def _fix(stamp_ns: int, position: np.ndarray) -> NavSatFix:
     message = NavSatFix(header=header(stamp_ns, "antenna"))
     message.status.status = NavSatStatus.STATUS_FIX
-    message.latitude, message.longitude, message.altitude = _DATUM.to_places(position[None])[
-        0
-    ].tolist()
+    geodetic = _DATUM.to_geodetic(position[None])[0]
+    message.latitude, message.longitude, message.altitude = geodetic.tolist()
     message.position_covariance = FIX_SIGMA**2 * np.eye(3).ravel()
     message.position_covariance_type = NavSatFix.COVARIANCE_TYPE_KNOWN
     return message

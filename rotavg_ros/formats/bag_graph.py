@@ -23,10 +23,10 @@ from rotavg_ros.formats.odometry import (
     prior_from_odometry,
 )
 from rotavg_ros.intake.dead_reckoning import DeadReckoning
-from rotavg_ros.intake.drive_assignment import Drives
-from rotavg_ros.intake.odom_pose_lookup import OwnPoses
+from rotavg_ros.intake.drive_assignment import DriveAssigner
+from rotavg_ros.intake.odom_pose_lookup import OdomPoseLookup
 from rotavg_ros.intake.odometry_input import OdometryInput
-from rotavg_ros.intake.sensor_priors import Odometry, Sensors
+from rotavg_ros.intake.sensor_priors import OdomPoseAt, SensorPriors
 from rotavg_ros.intake.settings import Keyframing, Mounting
 
 _log = logging.getLogger(__name__)
@@ -64,12 +64,12 @@ class _Collected:
         self.path, self.edges, self.refused = path, dict[Edge, None](), list[str]()
         self.stated: dict[Key, tuple[Poses, int | None]] = {}
         self.priors: list[Prior] = []
-        self.pose_at: Odometry = lambda stamp_ns: None
-        self.sensors = Sensors(
+        self.pose_at: OdomPoseAt = lambda stamp_ns: None
+        self.sensors = SensorPriors(
             self.priors.append, mounting, ORIGIN, None, lambda at: self.pose_at(at)
         )
-        self.on_keyframe = [self.sensors.keyframe]
-        self.drives, self.reckoning = Drives(self.warn), DeadReckoning()
+        self.on_keyframe = [self.sensors.add_keyframe]
+        self.drives, self.reckoning = DriveAssigner(self.warn), DeadReckoning()
         self._keys, self._warned = set[Key](), set[str]()
 
     def add(self, edge: Edge) -> None:
@@ -80,9 +80,9 @@ class _Collected:
             for listener in self.on_keyframe:
                 listener(new[-1], edge)
 
-    def state(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
+    def set_odom_pose(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
         self.stated[key] = odom_T_key, stamp_ns
-        self.reckoning.state(key, odom_T_key)
+        self.reckoning.set_odom_pose(key, odom_T_key)
 
     def warn(self, text: str) -> None:
         if (cause := text.partition(".")[0]) not in self._warned:
@@ -99,9 +99,9 @@ class _Collected:
                 role = "/" + message.topic.rpartition("/")[2]
                 found = rosbag.decode(message.raw, ABSOLUTE[role])
                 if role == PRIORS:
-                    self.priors.append(prior_from_odometry(found, self.drives.name))
+                    self.priors.append(prior_from_odometry(found, self.drives.graph_key))
                 else:
-                    take = self.sensors.take_imu if role == IMU else self.sensors.take_fix
+                    take = self.sensors.add_imu if role == IMU else self.sensors.add_fix
                     take(nanoseconds(found.header.stamp), found)
 
     @contextmanager
@@ -113,19 +113,19 @@ class _Collected:
 
 
 def _from_edges(graph: _Collected, topics: Topics) -> GraphFile:
-    own = OwnPoses(graph)
-    graph.pose_at = own.pose_at
-    graph.on_keyframe.insert(0, own.keyframe)
+    lookup = OdomPoseLookup(graph)
+    graph.pose_at = lookup.pose_at
+    graph.on_keyframe.insert(0, lookup.add_keyframe)
     for number, message in graph.messages(topics):
         with graph.refusing(f"message {number}"):
             if message.topic == topics.edges:
-                for edge in graph.drives.take(
+                for edge in graph.drives.assign(
                     edge_from_odometry(rosbag.decode(message.raw, ODOMETRY))
                 ):
                     graph.add(edge)
             else:
                 for sample in odometry_in(message.raw, topics):
-                    own.add(*sample)
+                    lookup.add_odometry(*sample)
     for edge in graph.drives.flush():
         graph.add(edge)
     origin = next(iter(graph.reckoning.origins.items())) if graph.stated else None
@@ -137,22 +137,22 @@ def _from_odometry(graph: _Collected, topics: Topics, keyframing: Keyframing) ->
     graph.pose_at = odometry.keyframes.pose_at
 
     def retry(most: int) -> None:
-        for _ in range(min(most, len(odometry.waiting))):
+        for _ in range(min(most, len(odometry.waiting_loops))):
             with graph.refusing("a loop"):
-                odometry.retry()
+                odometry.retry_oldest_loop()
 
     for number, message in graph.messages(topics):
         with graph.refusing(f"message {number}"):
             if message.topic == topics.edges:
-                odometry.take_loop(edge_from_odometry(rosbag.decode(message.raw, ODOMETRY)))
+                odometry.add_loop(edge_from_odometry(rosbag.decode(message.raw, ODOMETRY)))
                 continue
             for stamp_ns, pose in odometry_in(message.raw, topics):
                 odometry.keyframes.add(stamp_ns or message.time_ns, pose, keyframing)
                 retry(4)
-    retry(len(odometry.waiting))
-    if odometry.waiting:
+    retry(len(odometry.waiting_loops))
+    if odometry.waiting_loops:
         graph.warn(
-            f"left out {len(odometry.waiting)} loops whose times the odometry does not cover"
+            f"left out {len(odometry.waiting_loops)} loops whose times the odometry does not cover"
         )
     if not graph.edges:
         raise RotavgError(

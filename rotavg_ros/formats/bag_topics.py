@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats import rosbag
 from rotavg_ros.intake.drive_keys import key_from_text
-from rotavg_ros.intake.odometry_input import time_of
+from rotavg_ros.intake.odometry_input import time_from_key
 
 EDGES, PRIORS, IMU, FIX = "/edges", "/priors", "/imu", "/fix"
 ODOMETRY, TF = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage"
@@ -82,11 +82,13 @@ def _relative(path: Path, wanted: str | None, found: dict[str, str]) -> Topics:
 def loops_by_time(path: Path, topic: str) -> bool:
     """Whether the keys are seconds. Odometry edges would form a chain, whatever their keys."""
     pairs = {(m.header.frame_id, m.child_frame_id) for m in _first(path, topic, _LOOP_SAMPLE)}
-    times = [time_of(key_from_text(key)) for pair in pairs for key in pair]
+    times = [time_from_key(key_from_text(key)) for pair in pairs for key in pair]
     if 2 * times.count(None) >= len(times):
         return False
     # In a chain, most edges' older ends are other edges' newer ones.
-    ends = [(a[0], b[0]) for a, b in zip(times[::2], times[1::2], strict=True) if a and b]
+    ends = [
+        (a.stamp_ns, b.stamp_ns) for a, b in zip(times[::2], times[1::2], strict=True) if a and b
+    ]
     newer = set(map(max, ends))
     chained = 2 * sum(min(pair) in newer for pair in ends) >= len(ends) - 1
     return not chained or (len(ends) < _SAMPLE and any("." in pair[0] for pair in pairs))

@@ -14,7 +14,7 @@ _Y2K_NS = 946_684_800 * 10**9  # An earlier stamp counts from some start, and is
 
 def geojson_lines(trajectory: Trajectory, datum: Datum) -> Iterator[str]:
     """A line for each stretch that edges join."""
-    places = datum.to_places(trajectory.positions)[:, [1, 0, 2]].round(9)
+    places = datum.to_geodetic(trajectory.positions)[:, [1, 0, 2]].round(9)
     features = [
         {
             "type": "Feature",
@@ -29,7 +29,7 @@ def geojson_lines(trajectory: Trajectory, datum: Datum) -> Iterator[str]:
 
 
 def gpx_lines(trajectory: Trajectory, datum: Datum) -> Iterator[str]:
-    places, stamps = datum.to_places(trajectory.positions).tolist(), trajectory.stamps_ns
+    places, stamps = datum.to_geodetic(trajectory.positions).tolist(), trajectory.stamps_ns
     yield '<?xml version="1.0" encoding="UTF-8"?>'
     yield '<gpx version="1.1" creator="rotavg" xmlns="http://www.topografix.com/GPX/1/1"><trk>'
     for rows in _stretches(trajectory):

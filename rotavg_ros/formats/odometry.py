@@ -12,14 +12,14 @@ from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key, po
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.intake.drive_keys import key_from_text
-from rotavg_ros.intake.odometry_segment import SECOND
+from rotavg_ros.intake.stamps import SECOND_NS
 
 FRAME_PERIOD_NS = 100_000_000  # 10 Hz, as in KITTI
 _MAX_FRAME_NUMBER = 10**7
 
 
 def nanoseconds(stamp: Any) -> int:
-    return stamp.sec * SECOND + stamp.nanosec
+    return stamp.sec * SECOND_NS + stamp.nanosec
 
 
 def numbers(message: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -1,11 +1,22 @@
-"""A front-end that starts again uses its keys again. So a later drive's keys get a prefix."""
+"""A front-end that restarts uses its keys again, so a later drive's keys get a prefix.
+
+The front-end key 17 has the graph key 17 in the first drive, and "drive2/17" in the second.
+"""
 
 import re
+from typing import NamedTuple
 
 from rotavg_ros.core.measurements.edge import Key
 
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
-_IN_A_DRIVE = re.compile(r"drive([1-9][0-9]{0,5})/(.+)", re.DOTALL)
+FIRST_DRIVE = 1  # Drives count from one, as users see them in keys.
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")  # 20 digits hold any 64-bit id.
+_PREFIXED_KEY = re.compile(r"drive(?P<drive>[1-9][0-9]{0,5})/(?P<key>.+)", re.DOTALL)
+
+
+class DriveKey(NamedTuple):
+    drive: int | None  # None if the key has no prefix
+    front_end_key: Key
 
 
 def key_from_text(text: str) -> Key:
@@ -13,11 +24,12 @@ def key_from_text(text: str) -> Key:
     return int(text) if _INTEGER.fullmatch(text) else text
 
 
-def in_drive(drive: int, key: Key) -> Key:
-    return key if drive == 1 else f"drive{drive}/{key}"
+def key_in_drive(drive: int, front_end_key: Key) -> Key:
+    return front_end_key if drive == FIRST_DRIVE else f"drive{drive}/{front_end_key}"
 
 
-def split_drive(key: Key) -> tuple[int | None, Key]:
-    """The drive that a key names, if it names one, and the front-end's own key."""
-    match = _IN_A_DRIVE.fullmatch(key) if isinstance(key, str) else None
-    return (int(match[1]), key_from_text(match[2])) if match else (None, key)
+def split_drive(key: Key) -> DriveKey:
+    match = _PREFIXED_KEY.fullmatch(key) if isinstance(key, str) else None
+    if match is None:
+        return DriveKey(None, key)
+    return DriveKey(int(match["drive"]), key_from_text(match["key"]))

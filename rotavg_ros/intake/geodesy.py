@@ -1,4 +1,25 @@
-"""Between WGS 84 and the east-north-up frame about a datum. Points are rows."""
+"""Between WGS 84 geodetic coordinates and the east-north-up (ENU) frame about a datum.
+
+Both directions go through Earth-centred, Earth-fixed (ECEF) coordinates. With
+
+    lat, lon, h   geodetic latitude, longitude, and height above the ellipsoid
+    a, f          the ellipsoid's semi-major axis and flattening
+    e^2           = f (2 - f), its eccentricity squared
+    N             = a / sqrt(1 - e^2 sin^2 lat), the prime vertical radius of curvature
+    p             = sqrt(x^2 + y^2), the distance from the polar axis
+
+a point's ECEF and ENU coordinates are
+
+    p = (N + h) cos lat,   x = p cos lon,   y = p sin lon,   z = (N (1 - e^2) + h) sin lat
+    enu = enu_R_ecef (ecef - ecef of the datum)
+
+The inverse finds the latitude by fixed-point iteration, from the datum's:
+
+    lat <- atan2(z + e^2 N sin lat, p)
+    lon = atan2(y, x),   h = p cos lat + z sin lat - a^2 / N
+
+Points are the rows of (n, 3) arrays. Geodetic ones are in degrees, degrees and metres.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,45 +28,71 @@ import numpy as np
 
 from rotavg_ros.core.errors import RotavgError
 
-_RADIUS, _FLATTENING = 6_378_137.0, 1 / 298.257223563
-_E2 = _FLATTENING * (2 - _FLATTENING)
+# The WGS 84 ellipsoid, by definition.
+_SEMI_MAJOR_AXIS_M = 6_378_137.0
+_FLATTENING = 1 / 298.257223563
+_ECCENTRICITY_SQUARED = _FLATTENING * (2 - _FLATTENING)
+
+_LATITUDE_ITERATIONS = 6  # Each gains two digits, since e^2 is about 1 / 150.
+
+_MAX_LATITUDE_DEG = 90  # the poles
+_MAX_LONGITUDE_DEG = 360  # It may count from -180 or from 0.
+_MAX_ALTITUDE_M = 1e6  # Far above any robot, so only garbage is refused.
 
 
 class Datum(NamedTuple):
+    """A point in geodetic coordinates, and the ENU frame that has its origin there."""
+
     latitude: float  # degrees
-    longitude: float
+    longitude: float  # degrees
     altitude: float  # metres above the ellipsoid
 
     def checked(self) -> "Datum":
-        if not (
-            abs(self.latitude) <= 90 and abs(self.longitude) <= 360 and abs(self.altitude) < 1e6
-        ):
+        valid_latitude = abs(self.latitude) <= _MAX_LATITUDE_DEG
+        valid_longitude = abs(self.longitude) <= _MAX_LONGITUDE_DEG
+        valid_altitude = abs(self.altitude) < _MAX_ALTITUDE_M
+        if not (valid_latitude and valid_longitude and valid_altitude):
             raise RotavgError(f"no place on Earth: latitude, longitude and altitude {tuple(self)}")
         return self
 
-    def to_local(self, places: np.ndarray) -> np.ndarray:
-        return (_centred(places) - _centred(np.array([self]))) @ self._axes().T
+    def to_enu(self, geodetic: np.ndarray) -> np.ndarray:
+        return (_ecef_from_geodetic(geodetic) - self._ecef()) @ self._enu_R_ecef().T
 
-    def to_places(self, points: np.ndarray) -> np.ndarray:
-        x, y, z = (points @ self._axes() + _centred(np.array([self]))).T
-        across, latitude = np.hypot(x, y), np.full(len(x), math.radians(self.latitude))
-        for _ in range(6):  # Each round gains two digits.
-            latitude = np.arctan2(z + _E2 * _normal(latitude) * np.sin(latitude), across)
-        height = across * np.cos(latitude) + z * np.sin(latitude) - _RADIUS**2 / _normal(latitude)
-        return np.c_[np.degrees(latitude), np.degrees(np.arctan2(y, x)), height]
+    def to_geodetic(self, enu: np.ndarray) -> np.ndarray:
+        ecef = enu @ self._enu_R_ecef() + self._ecef()
+        return _geodetic_from_ecef(ecef, math.radians(self.latitude))
 
-    def _axes(self) -> np.ndarray:
-        lat, lon = np.radians(self[:2])
+    def _ecef(self) -> np.ndarray:
+        return _ecef_from_geodetic(np.array([self]))
+
+    def _enu_R_ecef(self) -> np.ndarray:
+        lat, lon = np.radians([self.latitude, self.longitude])
         east = np.array([-np.sin(lon), np.cos(lon), 0])
         up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        return np.array([east, np.cross(up, east), up])
+        north = np.cross(up, east)
+        return np.array([east, north, up])
 
 
-def _normal(latitude: np.ndarray) -> np.ndarray:
-    return _RADIUS / np.sqrt(1 - _E2 * np.sin(latitude) ** 2)
+def _prime_vertical_radius(lat: np.ndarray) -> np.ndarray:
+    return _SEMI_MAJOR_AXIS_M / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
 
 
-def _centred(places: np.ndarray) -> np.ndarray:
-    (lat, lon), height = np.radians(places[:, :2]).T, places[:, 2]
-    across, up = (_normal(lat) + height) * np.cos(lat), _normal(lat) * (1 - _E2) + height
-    return np.c_[across * np.cos(lon), across * np.sin(lon), up * np.sin(lat)]
+def _ecef_from_geodetic(geodetic: np.ndarray) -> np.ndarray:
+    lat, lon = np.radians(geodetic[:, :2]).T
+    h = geodetic[:, 2]
+    N = _prime_vertical_radius(lat)
+    p = (N + h) * np.cos(lat)
+    z = (N * (1 - _ECCENTRICITY_SQUARED) + h) * np.sin(lat)
+    return np.c_[p * np.cos(lon), p * np.sin(lon), z]
+
+
+def _geodetic_from_ecef(ecef: np.ndarray, initial_lat: float) -> np.ndarray:
+    x, y, z = ecef.T
+    p = np.hypot(x, y)
+    lat = np.full(len(ecef), initial_lat)
+    for _ in range(_LATITUDE_ITERATIONS):
+        N = _prime_vertical_radius(lat)
+        lat = np.arctan2(z + _ECCENTRICITY_SQUARED * N * np.sin(lat), p)
+    lon = np.arctan2(y, x)
+    h = p * np.cos(lat) + z * np.sin(lat) - _SEMI_MAJOR_AXIS_M**2 / _prime_vertical_radius(lat)
+    return np.c_[np.degrees(lat), np.degrees(lon), h]

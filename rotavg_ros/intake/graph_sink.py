@@ -1,4 +1,4 @@
-"""Where the edges go that are made of a front-end's messages."""
+"""What intake needs of the graph that it fills: the node's, or the bag reader's."""
 
 from typing import Protocol
 
@@ -6,10 +6,10 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge, Key
 
 
-class Sink(Protocol):
+class GraphSink(Protocol):
     def add(self, edge: Edge) -> None: ...
 
-    def state(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
-        """Take the front-end's word for a keyframe's pose in the odom frame, and its time."""
+    def set_odom_pose(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
+        """Record a keyframe's odom pose and stamp, as the front-end reports them."""
 
     def warn(self, text: str) -> None: ...

@@ -1,83 +1,139 @@
-"""Beside its edges, a front-end may send its own odometry. That tells where its odom frame is."""
+"""Looks up keyframes' odom poses, by stamp, in the odometry that a front-end sends with its edges.
+
+That tells where the odom frame is, and adds nothing to the graph.
+"""
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.measurements.edge import Edge, Key, pose_of_edge
-from rotavg_ros.intake.graph_sink import Sink
-from rotavg_ros.intake.odometry_breaks import LATE_NS
-from rotavg_ros.intake.odometry_segment import Track
+from rotavg_ros.intake.graph_sink import GraphSink
+from rotavg_ros.intake.odometry_segment import OdometrySegment
+from rotavg_ros.intake.stamps import MAX_LATENESS_NS
 
-_MOST_POSES, _MOST_KEYFRAMES = 50_000, 10_000  # that wait for each other
-_ENOUGH_M = 5.0  # of way, to tell whether odometry and edges are of one body
+# Poses and keyframes wait for each other. These bound the memory if one stream lags or is silent.
+_KEPT_POSES = 50_000  # a quarter of an hour at 50 Hz
+_MAX_WAITING_KEYFRAMES = 10_000
+_CHECK_INTERVAL_M = 5.0  # enough path to tell whether odometry and edges are of one body
+_MAX_ERROR_PER_M = 0.5  # metres per metre of path; far more than drift would explain
 
 
-class OwnPoses:
-    """States each keyframe's pose, once the odometry covers its stamp.
-
-    The odometry may have the axes of the edges, or those that `turn` renames them to.
-    """
-
-    def __init__(self, sink: Sink, turn: Poses = ORIGIN) -> None:
-        self._sink, self._bodies, self._track = sink, (ORIGIN, turn), Track()
-        self._waiting: deque[tuple[Key, Edge]] = deque(maxlen=_MOST_KEYFRAMES)
-        self._last: tuple[Key, Poses] | None = None
-        self._way, self._misses = 0.0, [0.0, 0.0]
+class _WaitingKeyframe(NamedTuple):
+    key: Key
+    edge: Edge  # the one that brought it
 
     @property
-    def renamed(self) -> bool:
-        return self._misses[1] < self._misses[0]
+    def stamp_ns(self) -> int:
+        """Zero if it has none."""
+        return self.edge.stamp_ns or 0
 
-    def add(self, stamp_ns: int, pose: Poses) -> None:
-        if self._track and stamp_ns <= self._track.end_ns:
-            if self._track.end_ns - stamp_ns < LATE_NS:
+
+class _MatchedKeyframe(NamedTuple):
+    key: Key
+    odom_T_robot: Poses
+
+
+class OdomPoseLookup:
+    """Sets each keyframe's odom pose, once the odometry covers its stamp.
+
+    The odometry may be in the edges' axes, or in the body axes of `body_T_key`. The choice falls on
+    those in which it agrees better with the edges.
+    """
+
+    def __init__(self, sink: GraphSink, body_T_key: Poses = ORIGIN) -> None:
+        self._sink = sink
+        self._body_T_key = body_T_key
+        self._odometry = OdometrySegment()
+        self._waiting: deque[_WaitingKeyframe] = deque(maxlen=_MAX_WAITING_KEYFRAMES)
+        self._last_matched: _MatchedKeyframe | None = None
+        # Sums over the steps that were compared with the odometry.
+        self._path_length_m = 0.0
+        self._error_in_edge_axes_m = 0.0
+        self._error_in_body_axes_m = 0.0
+
+    @property
+    def in_body_axes(self) -> bool:
+        return self._error_in_body_axes_m < self._error_in_edge_axes_m
+
+    def add_odometry(self, stamp_ns: int, odom_T_robot: Poses) -> None:
+        if self._odometry and stamp_ns <= self._odometry.end_ns:
+            if self._odometry.end_ns - stamp_ns < MAX_LATENESS_NS:
                 return
-            self._track = Track()
-        self._track.append(stamp_ns, pose)
-        if len(self._track) > 2 * _MOST_POSES:
-            self._track.forget(_MOST_POSES)
-        self._state()
+            self._odometry = OdometrySegment()  # The clock went back.
+        self._odometry.append(stamp_ns, odom_T_robot)
+        if len(self._odometry) > 2 * _KEPT_POSES:  # In bulk, since dropping moves all the rest.
+            self._odometry.drop_oldest(_KEPT_POSES)
+        self._match_waiting_keyframes()
 
-    def keyframe(self, key: Key, edge: Edge) -> None:
+    def add_keyframe(self, key: Key, edge: Edge) -> None:
         """`edge` has brought it."""
-        if self._waiting and (edge.stamp_ns or 0) < (self._waiting[-1][1].stamp_ns or 0):
+        keyframe = _WaitingKeyframe(key, edge)
+        if self._waiting and keyframe.stamp_ns < self._waiting[-1].stamp_ns:
             self._waiting.clear()  # The clock went back, and their odometry will not come.
-        self._waiting.append((key, edge))
-        self._state()
+        self._waiting.append(keyframe)
+        self._match_waiting_keyframes()
 
     def pose_at(self, stamp_ns: int) -> Poses | None:
-        if not self._track.covers(stamp_ns) or min(self._misses) > self._way / 2:
+        """The odom pose that a keyframe at that time would have, if the odometry tells it."""
+        if not self._odometry.covers(stamp_ns) or self._disagrees_with_edges():
             return None
-        return self._track.pose_at(stamp_ns) @ self._bodies[self.renamed]
+        return self._odometry.pose_at(stamp_ns) @ self._robot_T_key()
 
     def forget_keyframes(self) -> None:
         self._waiting.clear()
-        self._last = None
+        self._last_matched = None
 
-    def _state(self) -> None:
-        track = self._track
-        while track and self._waiting:
-            key, edge = self._waiting[0]
-            stamp_ns = edge.stamp_ns or track.end_ns
-            if stamp_ns > track.end_ns and not track.covers(stamp_ns):
-                return
+    def _robot_T_key(self) -> Poses:
+        return self._body_T_key if self.in_body_axes else ORIGIN
+
+    def _disagrees_with_edges(self) -> bool:
+        error_m = min(self._error_in_edge_axes_m, self._error_in_body_axes_m)
+        return error_m > _MAX_ERROR_PER_M * self._path_length_m
+
+    def _match_waiting_keyframes(self) -> None:
+        odometry = self._odometry
+        while odometry and self._waiting:
+            keyframe = self._waiting[0]
+            stamp_ns = keyframe.stamp_ns or odometry.end_ns
+            covered = odometry.covers(stamp_ns)
+            if not covered and stamp_ns > odometry.end_ns:
+                return  # Its odometry is still to come.
             self._waiting.popleft()
-            if track.covers(stamp_ns):
-                self._compare(key, edge, pose := track.pose_at(stamp_ns))
-                # A body that is not known yet would fix a wrong origin.
-                if self._way or self._bodies[1] is ORIGIN:
-                    self._sink.state(key, pose @ self._bodies[self.renamed])
+            if covered:
+                self._match(keyframe, odometry.pose_at(stamp_ns))
 
-    def _compare(self, key: Key, edge: Edge, pose: Poses) -> None:
-        last, self._last = self._last, (key, pose)
-        if last is None or last[0] not in (edge.source, edge.target) or edge.translation is None:
+    def _match(self, keyframe: _WaitingKeyframe, odom_T_robot: Poses) -> None:
+        previous = self._last_matched
+        self._last_matched = _MatchedKeyframe(keyframe.key, odom_T_robot)
+        edge = keyframe.edge
+        if previous and previous.key in (edge.source, edge.target):
+            self._compare_step(keyframe, previous.odom_T_robot, odom_T_robot)
+        # A pose in the wrong axes would fix a wrong origin for good.
+        axes_known = self._path_length_m > 0 or self._body_T_key is ORIGIN
+        if axes_known:
+            self._sink.set_odom_pose(keyframe.key, odom_T_robot @ self._robot_T_key())
+
+    def _compare_step(
+        self, keyframe: _WaitingKeyframe, odom_T_previous: Poses, odom_T_robot: Poses
+    ) -> None:
+        """Add up how far the odometry is from the step to `keyframe`, in either choice of axes."""
+        edge = keyframe.edge
+        if edge.translation is None:
             return
-        step = pose_of_edge(edge) if key == edge.target else pose_of_edge(edge).inverse()
-        before, self._way = self._way, self._way + math.hypot(*step.t)
-        for k, body in enumerate(self._bodies):
-            self._misses[k] += math.dist(((last[1] @ body).inverse() @ pose @ body).t, step.t)
-        if self._way // _ENOUGH_M > before // _ENOUGH_M and min(self._misses) > self._way / 2:
+        step = pose_of_edge(edge) if keyframe.key == edge.target else pose_of_edge(edge).inverse()
+
+        def error_m(robot_T_key: Poses) -> float:
+            motion = (odom_T_previous @ robot_T_key).inverse() @ odom_T_robot @ robot_T_key
+            return math.dist(motion.t, step.t)
+
+        self._error_in_edge_axes_m += error_m(ORIGIN)
+        self._error_in_body_axes_m += error_m(self._body_T_key)
+        checks_so_far = self._path_length_m // _CHECK_INTERVAL_M
+        self._path_length_m += math.hypot(*step.t)
+        check_due = self._path_length_m // _CHECK_INTERVAL_M > checks_so_far
+        if check_due and self._disagrees_with_edges():
             self._sink.warn(
                 "the odometry on odom does not move as the edges do, so map -> odom may be wrong: "
                 "they need one body frame and one clock. If it is another's, remap odom"

@@ -1,46 +1,47 @@
-"""An unbroken stretch of absolute odometry, and the keyframes chosen along it."""
+"""Absolute odometry without a break: its poses by stamp, and the keyframes selected along it."""
 
-import math
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Key
+from rotavg_ros.intake.drive_keys import FIRST_DRIVE
+from rotavg_ros.intake.stamps import SECOND_NS, STAMP_TOLERANCE_NS
 
-SECOND = 10**9
-ROUNDED_NS = SECOND // 1000  # Stamps written as decimal seconds may be off by this.
-_SAMPLE_NS = 20_000_000  # Faster odometry is thinned out, and interpolated when asked for.
-_ROUNDED = 1e-5  # radians, and metres for each metre
+# Odometry faster than 50 Hz is thinned out to save memory, and interpolated when asked for.
+_MIN_PERIOD_NS = SECOND_NS // 50
 
-
-def apart(a: Poses, b: Poses) -> tuple[float, float]:
-    """Metres and radians between two single poses."""
-    chord = min(math.dist(a.R, b.R), math.dist(a.R, -b.R))
-    return math.dist(a.t, b.t), 4 * math.asin(min(chord / 2, 1))
-
-
-def same(a: Poses, b: Poses) -> bool:
-    """But for single precision, or the digits of a file."""
-    metres, rad = apart(a, b)
-    return rad < _ROUNDED and metres < _ROUNDED * (1 + min(math.hypot(*a.t), 100))
+# A pose is stored as a row of numbers: a quaternion, then a position.
+_ROW_SIZE = 7
+_QUAT = slice(0, 4)
+_POSITION = slice(4, 7)
 
 
-class Track:
-    """Poses in the odom frame, by rising stamp."""
+class StampedPose(NamedTuple):
+    stamp_ns: int
+    pose: Poses
 
-    def __init__(self, drive: int = 1) -> None:
+
+class OdometrySegment:
+    """Stamps must rise. A segment without poses is false."""
+
+    def __init__(self, drive: int = FIRST_DRIVE) -> None:
         self.drive = drive
-        self._stamps, self._rows = array("q"), array("d")
-        self._key_stamps, self._keys = array("q"), list[Key]()
+        # Flat arrays, because hours of odometry are kept.
+        self._stamps = array("q")
+        self._rows = array("d")
+        self._keyframe_stamps = array("q")
+        self._keys: list[Key] = []
 
     def __len__(self) -> int:
         return len(self._stamps)
 
-    def __iter__(self) -> Iterator[tuple[int, Poses]]:
-        return ((stamp_ns, self.pose_at(stamp_ns)) for stamp_ns in self._stamps)
+    def __iter__(self) -> Iterator[StampedPose]:
+        return (StampedPose(stamp_ns, self.pose_at(stamp_ns)) for stamp_ns in self._stamps)
 
     @property
     def start_ns(self) -> int:
@@ -50,39 +51,62 @@ class Track:
     def end_ns(self) -> int:
         return self._stamps[-1]
 
+    @property
+    def first_key(self) -> Key:
+        return self.key_at_or_before(self.start_ns)
+
+    @property
+    def last_key(self) -> Key:
+        return self.key_at_or_before(self.end_ns)
+
     def covers(self, stamp_ns: int) -> bool:
-        return bool(self) and self.start_ns - ROUNDED_NS <= stamp_ns <= self.end_ns + ROUNDED_NS
+        if not self._stamps:
+            return False
+        return self.start_ns - STAMP_TOLERANCE_NS <= stamp_ns <= self.end_ns + STAMP_TOLERANCE_NS
 
     def append(self, stamp_ns: int, pose: Poses, key: Key | None = None) -> None:
+        """With a `key`, the pose is a keyframe."""
         stamps = self._stamps
-        if len(stamps) > 1 and stamps[-1] - stamps[-2] < _SAMPLE_NS:
-            del stamps[-1], self._rows[-7:]
+        if len(stamps) > 1 and stamps[-1] - stamps[-2] < _MIN_PERIOD_NS:
+            del stamps[-1]
+            del self._rows[-_ROW_SIZE:]
         stamps.append(stamp_ns)
         self._rows.extend([*pose.R.tolist(), *pose.t.tolist()])
         if key is not None:
-            self._key_stamps.append(stamp_ns)
+            self._keyframe_stamps.append(stamp_ns)
             self._keys.append(key)
 
-    def forget(self, count: int) -> None:
-        """Drop the oldest poses."""
-        del self._stamps[:count], self._rows[: 7 * count]
+    def drop_oldest(self, count: int) -> None:
+        del self._stamps[:count]
+        del self._rows[: _ROW_SIZE * count]
 
     def pose_at(self, stamp_ns: int) -> Poses:
-        """Interpolated, and held constant beyond the ends."""
+        """Interpolated linearly (nlerp for the rotation), and constant beyond the ends."""
         index = bisect_left(self._stamps, stamp_ns)
-        before, after = max(index - 1, 0), min(index, len(self._stamps) - 1)
-        a, b = (np.array(self._rows[7 * k : 7 * k + 7]) for k in (before, after))
+        before = max(index - 1, 0)
+        after = min(index, len(self._stamps) - 1)
+        row = self._row(before)
         if after > before:
-            if a[:4] @ b[:4] < 0:
-                b[:4] *= -1
-            start, end = self._stamps[before], self._stamps[after]
-            a += (b - a) * ((stamp_ns - start) / (end - start))
-        return Poses(a[:4] / np.linalg.norm(a[:4]), a[4:])
+            next_row = self._row(after)
+            if row[_QUAT] @ next_row[_QUAT] < 0:  # q and -q are one rotation: take the short arc.
+                next_row[_QUAT] *= -1
+            interval_ns = self._stamps[after] - self._stamps[before]
+            fraction = (stamp_ns - self._stamps[before]) / interval_ns
+            row += (next_row - row) * fraction
+        quat = row[_QUAT]
+        return Poses(quat / np.linalg.norm(quat), row[_POSITION])
 
-    def key_before(self, stamp_ns: int) -> Key:
-        """Not the nearest, which changes when the next keyframe comes."""
-        return self._keys[max(bisect_right(self._key_stamps, stamp_ns) - 1, 0)]
+    def key_at_or_before(self, stamp_ns: int) -> Key:
+        """Or else the first. The nearest keyframe would change when the next one comes."""
+        index = bisect_right(self._keyframe_stamps, stamp_ns) - 1
+        return self._keys[max(index, 0)]
 
     def key_at(self, stamp_ns: int) -> Key | None:
-        index = bisect_right(self._key_stamps, stamp_ns) - 1
-        return self._keys[index] if index >= 0 and self._key_stamps[index] == stamp_ns else None
+        index = bisect_right(self._keyframe_stamps, stamp_ns) - 1
+        if index >= 0 and self._keyframe_stamps[index] == stamp_ns:
+            return self._keys[index]
+        return None
+
+    def _row(self, index: int) -> np.ndarray:
+        start = _ROW_SIZE * index
+        return np.array(self._rows[start : start + _ROW_SIZE])

@@ -49,7 +49,7 @@ class Mounting:
         Datum(*self.datum).checked()
 
     @property
-    def imu_quat(self) -> tuple[float, ...]:
+    def imu_quat_xyzw(self) -> tuple[float, ...]:
         if not any(self.imu_rpy_deg):
             return 0.0, 0.0, 0.0, 1.0
         return quat_from_euler(*map(math.radians, self.imu_rpy_deg))

@@ -1,4 +1,7 @@
-"""One drive's steps between numbered keys, and what a further edge says about them."""
+"""The stored steps of one drive, in the order of their keys, and how a new edge compares to them.
+
+Edges carry no label, so the step to a keyframe is taken to be the shortest edge that ends there.
+"""
 
 import math
 from bisect import bisect_left, insort
@@ -8,114 +11,173 @@ from operator import matmul
 from typing import NamedTuple
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.measurements.edge import Edge, pose_of_edge
+from rotavg_ros.core.measurements.edge import Edge, Key, pose_of_edge
 from rotavg_ros.core.measurements.ordering import split_key
 from rotavg_ros.core.measurements.table import NEAR_GAP
-from rotavg_ros.intake.odometry_segment import SECOND, apart, same
+from rotavg_ros.intake.pose_distance import equal_within_rounding, pose_distance
+from rotavg_ros.intake.stamps import SECOND_NS
 
 # Two measurements of the same few steps differ by no more than these.
-_AGREE_RAD, _AGREE_SHARE_OF_PATH = math.radians(5), 0.1
+_MAX_ROTATION_ERROR_RAD = math.radians(5)
+_MAX_POSITION_ERROR_PER_M = 0.1  # metres per metre of path
+# A sliding window may stamp a refined step as it sends it, up to this long after the newest step.
+_MAX_WINDOW_DELAY_NS = SECOND_NS
 
 
-class Step(NamedTuple):
-    """An edge between two keys that differ in their numbers alone."""
+class NumberedEdge(NamedTuple):
+    """An edge between two keys that differ only in their numbers, such as "kf_3" and "kf_4"."""
 
-    series: str
+    series: str  # the text that the keys share: "kf_"
     older: int
     newer: int
     edge: Edge
-    forward: bool
+    forward: bool  # whether the edge's source is the older keyframe
 
     @staticmethod
-    def of(edge: Edge, source: int | str, target: int | str) -> "Step | None":
-        (text, a), (other, b) = split_key(source), split_key(target)
-        return Step(text, min(a, b), max(a, b), edge, a < b) if text == other and a != b else None
+    def from_keys(edge: Edge, source: Key, target: Key) -> "NumberedEdge | None":
+        """`source` and `target` are the edge's keys without a drive's prefix."""
+        series, source_number = split_key(source)
+        target_series, target_number = split_key(target)
+        if series != target_series or source_number == target_number:
+            return None
+        if source_number < target_number:
+            return NumberedEdge(series, source_number, target_number, edge, forward=True)
+        return NumberedEdge(series, target_number, source_number, edge, forward=False)
 
     @property
-    def motion(self) -> Poses:
-        return pose_of_edge(self.edge) if self.forward else pose_of_edge(self.edge).inverse()
+    def older_T_newer(self) -> Poses:
+        source_T_target = pose_of_edge(self.edge)
+        return source_T_target if self.forward else source_T_target.inverse()
 
 
-class Chain:
+class StepChain:
     def __init__(self) -> None:
-        self._numbers: list[int] = []
-        self._steps: dict[int, Step] = {}  # the shortest edge that ends at each of the numbers
-        self._known: set[int] = set()
+        self._step_to: dict[int, NumberedEdge] = {}  # by the number of its newer keyframe
+        self._step_ends: list[int] = []  # those numbers, sorted
+        self._keyframe_numbers: set[int] = set()
 
-    def note(self, step: Step) -> None:
-        self._known.update((step.older, step.newer))
-        if (old := self._steps.get(step.newer)) is None:
-            insort(self._numbers, step.newer)
-        if old is None or step.older > old.older:
-            self._steps[step.newer] = step
+    def add(self, new: NumberedEdge) -> None:
+        self._keyframe_numbers.update((new.older, new.newer))
+        stored = self._step_to.get(new.newer)
+        if stored is None:
+            insort(self._step_ends, new.newer)
+        if stored is None or new.older > stored.older:
+            self._step_to[new.newer] = new
 
-    def repeated(self, step: Step) -> Edge | None:
-        """The stored edge that `step` repeats, give or take a file's rounding."""
-        old = self._steps.get(step.newer)
-        if old is None or old.older != step.older:
+    def stored_copy(self, new: NumberedEdge) -> Edge | None:
+        """The stored step that `new` repeats, give or take a file's rounding."""
+        stored = self._step_to.get(new.newer)
+        if stored is None or stored.older != new.older:
             return None
-        a, b = old.edge, step.edge
-        exact = (a.quat_xyzw, a.translation, old.forward) == (
-            b.quat_xyzw,
-            b.translation,
-            step.forward,
-        )
-        return a if exact or same(old.motion, step.motion) else None
+        return stored.edge if _same_measurement(stored, new) else None
 
-    def begins_with(self, step: Step) -> bool:
-        return step.newer <= self._numbers[0]
+    def is_at_start(self, new: NumberedEdge) -> bool:
+        """Whether it ends no later than the first step."""
+        return new.newer <= self._step_ends[0]
 
-    def ends_before(self, step: Step) -> bool:
-        return not self._numbers or step.newer > self._numbers[-1]
+    def is_past_end(self, new: NumberedEdge) -> bool:
+        """Whether it ends later than the last step."""
+        return not self._step_ends or new.newer > self._step_ends[-1]
 
-    def retraced_by(self, step: Step) -> bool:
-        """Whether `step` goes again over a stretch that has its odometry."""
-        if self.ends_before(step) or not self.is_short(step):
+    def is_near_edge(self, new: NumberedEdge) -> bool:
+        """Whether it spans too few keyframes to be a loop."""
+        return self._index_of(new.newer) - self._index_of(new.older) <= NEAR_GAP
+
+    def is_retraced_by(self, new: NumberedEdge) -> bool:
+        """Whether `new` looks like a step between keys that already have their steps."""
+        if self.is_past_end(new) or not self.is_near_edge(new):
             return False
-        old = self._over(step)
-        if old.older >= step.newer:  # The first drive's first messages may have been lost.
-            close = old.older - step.newer <= NEAR_GAP * (old.newer - old.older)
-            later = (step.edge.stamp_ns or 0) > (old.edge.stamp_ns or math.inf)
-            return close and later and self.begins_with(step)
+        stored = self._step_at_or_after(new.newer)
+        if stored.older >= new.newer:
+            return self._retraces_lost_start(new, stored)
+        if not self.is_near_edge(stored):
+            return False
+        if stored.older == new.older:
+            return True
         # Between two known keyframes, another pair is just a near edge.
-        known = old.newer == step.newer and step.older in self._known
-        return self.is_short(old) and (old.older == step.older or not known)
+        joins_known_keyframes = stored.newer == new.newer and new.older in self._keyframe_numbers
+        return not joins_known_keyframes
 
-    def still_open(self, step: Step) -> bool:
-        """Whether it is so recent that a front-end's sliding window may measure it again."""
-        last = self._steps[self._numbers[-1]].edge.stamp_ns
-        recent = len(self._numbers) - bisect_left(self._numbers, step.newer) <= NEAR_GAP
-        return recent and (step.edge.stamp_ns or 0) <= (last or 0) + SECOND
-
-    def on_time(self, step: Step) -> bool:
-        """Whether its stamp is the one that its newer key has here, or would have."""
-        old, stamp = self._over(step), step.edge.stamp_ns
-        if stamp is None or old.edge.stamp_ns is None or old.newer == step.newer:
-            return stamp is not None and stamp == old.edge.stamp_ns
-        before = self._steps.get(old.older)
-        return ((before and before.edge.stamp_ns) or 0) <= stamp <= old.edge.stamp_ns
-
-    def departs(self, run: Sequence[Step]) -> bool:
-        """Whether consecutive steps end up elsewhere than the stored ones between the same keys."""
-        while run and run[-1].newer not in self._steps:
-            run = run[:-1]
-        old, starts = list[Step](), {step.older: k for k, step in enumerate(run)}
-        at, first, count = run[-1].newer if run else 0, len(run), 0
-        while run and at > run[0].older and at in self._steps:
-            old.append(self._steps[at])
-            if (at := old[-1].older) in starts:
-                first, count = starts[at], len(old)
-        if not count:
+    def is_in_sliding_window(self, new: NumberedEdge) -> bool:
+        """Whether it is so recent that the front-end may be refining its own step."""
+        if len(self._step_ends) - self._index_of(new.newer) > NEAR_GAP:
             return False
-        ways = [step.motion for step in run[first:]], [s.motion for s in old[count - 1 :: -1]]
-        metres, rad = apart(*(reduce(matmul, way) for way in ways))
-        path = min(sum(math.hypot(*motion.t) for motion in way) for way in ways)
-        return rad > _AGREE_RAD or metres > _AGREE_SHARE_OF_PATH * path > 0
+        last_step = self._step_to[self._step_ends[-1]]
+        last_ns = last_step.edge.stamp_ns or 0
+        return (new.edge.stamp_ns or 0) <= last_ns + _MAX_WINDOW_DELAY_NS
 
-    def _over(self, step: Step) -> Step:
-        index = min(bisect_left(self._numbers, step.newer), len(self._numbers) - 1)
-        return self._steps[self._numbers[index]]
+    def matches_stamp(self, new: NumberedEdge) -> bool:
+        """Whether its stamp is the one that its newer keyframe has here, or would have."""
+        stored = self._step_at_or_after(new.newer)
+        stamp_ns = new.edge.stamp_ns
+        if stamp_ns is None or stored.edge.stamp_ns is None:
+            return False
+        if stored.newer == new.newer:
+            return stamp_ns == stored.edge.stamp_ns
+        previous = self._step_to.get(stored.older)
+        previous_ns = previous.edge.stamp_ns if previous else None
+        return (previous_ns or 0) <= stamp_ns <= stored.edge.stamp_ns
 
-    def is_short(self, step: Step) -> bool:
-        between = bisect_left(self._numbers, step.newer) - bisect_left(self._numbers, step.older)
-        return between <= NEAR_GAP
+    def contradicts(self, new_steps: Sequence[NumberedEdge]) -> bool:
+        """Whether consecutive steps lead elsewhere than the stored ones between the same keys."""
+        while new_steps and new_steps[-1].newer not in self._step_to:
+            new_steps = new_steps[:-1]
+        stored_steps = self._stored_steps_along(new_steps)
+        if not stored_steps:
+            return False
+        common_start = stored_steps[0].older
+        new_motions = [step.older_T_newer for step in new_steps if step.older >= common_start]
+        stored_motions = [step.older_T_newer for step in stored_steps]
+        return _lead_to_different_poses(new_motions, stored_motions)
+
+    def _stored_steps_along(self, new_steps: Sequence[NumberedEdge]) -> list[NumberedEdge]:
+        """The stored path from the earliest keyframe that it shares with them to their end."""
+        if not new_steps:
+            return []
+        new_starts = {step.older for step in new_steps}
+        backwards: list[NumberedEdge] = []
+        number = new_steps[-1].newer
+        while number > new_steps[0].older and number in self._step_to:
+            step = self._step_to[number]
+            backwards.append(step)
+            number = step.older
+        while backwards and backwards[-1].older not in new_starts:
+            backwards.pop()
+        return backwards[::-1]
+
+    def _retraces_lost_start(self, new: NumberedEdge, next_step: NumberedEdge) -> bool:
+        """The drive's first messages may have been lost. If so, `new` lies just before the first
+        stored step by its keys, but after it in time."""
+        keys_per_step = next_step.newer - next_step.older
+        just_before = next_step.older - new.newer <= NEAR_GAP * keys_per_step
+        stamped_later = (new.edge.stamp_ns or 0) > (next_step.edge.stamp_ns or math.inf)
+        return just_before and stamped_later and self.is_at_start(new)
+
+    def _step_at_or_after(self, number: int) -> NumberedEdge:
+        """The first step that ends at or after a keyframe, or else the last step."""
+        index = min(self._index_of(number), len(self._step_ends) - 1)
+        return self._step_to[self._step_ends[index]]
+
+    def _index_of(self, number: int) -> int:
+        """How many steps end before a keyframe."""
+        return bisect_left(self._step_ends, number)
+
+
+def _same_measurement(a: NumberedEdge, b: NumberedEdge) -> bool:
+    same_numbers = a.edge.quat_xyzw == b.edge.quat_xyzw and a.edge.translation == b.edge.translation
+    if same_numbers and a.forward == b.forward:  # The usual case, and far cheaper to test.
+        return True
+    return equal_within_rounding(a.older_T_newer, b.older_T_newer)
+
+
+def _lead_to_different_poses(motions: Sequence[Poses], others: Sequence[Poses]) -> bool:
+    error = pose_distance(reduce(matmul, motions), reduce(matmul, others))
+    if error.radians > _MAX_ROTATION_ERROR_RAD:
+        return True
+    tolerance_m = _MAX_POSITION_ERROR_PER_M * min(_path_length(motions), _path_length(others))
+    # Rotation-only edges have no length, and so no position to compare.
+    return tolerance_m > 0 and error.metres > tolerance_m
+
+
+def _path_length(motions: Sequence[Poses]) -> float:
+    return sum(math.hypot(*motion.t) for motion in motions)

@@ -77,11 +77,11 @@ def test_the_local_frame_is_projs(datum):
         f"+lat_0={datum.latitude} +lon_0={datum.longitude} +h_0={datum.altitude}"
     )
     points = np.random.default_rng(0).normal(0, [3e4, 3e4, 500], (50, 3))
-    places = datum.to_places(points)
+    places = datum.to_geodetic(points)
     np.testing.assert_allclose(
         np.transpose(transformer.transform(*places.T[[1, 0, 2]])), points, atol=1e-4
     )
-    np.testing.assert_allclose(datum.to_local(places), points, atol=1e-4)
+    np.testing.assert_allclose(datum.to_enu(places), points, atol=1e-4)
 
 
 def test_maps_need_fixes_and_a_datum(tmp_path, capsys):

@@ -9,7 +9,7 @@ import laps
 from rotavg_ros import Backend, Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.intake.dead_reckoning import DeadReckoning
-from rotavg_ros.intake.drive_assignment import Drives
+from rotavg_ros.intake.drive_assignment import DriveAssigner
 
 FIRST = laps.drive()
 
@@ -17,10 +17,10 @@ FIRST = laps.drive()
 def stored(*streams, resumed=()):
     warnings, backend = [], Backend()
     backend.add_edges(resumed)
-    drives = Drives(warnings.append, resumed)
+    drives = DriveAssigner(warnings.append, resumed)
     for stream in streams:
         for edge in stream:
-            backend.add_edges(drives.take(edge))
+            backend.add_edges(drives.assign(edge))
     backend.add_edges(drives.flush())
     return backend, warnings
 
@@ -170,10 +170,12 @@ def test_fresh_keys_begin_at_the_odom_frames_origin_even_if_a_loop_brings_them(k
     loop = Edge(50, key(loop_at), (0, 0, 0, 1), (0, 0, 0), stamp_ns=laps.stamp_ns(201 + loop_at))
     at = max(loop_at - 1, 0)
     reckoning = reckoned([*FIRST, *second[:at], loop, *second[at:]])
-    np.testing.assert_allclose(reckoning[key(80)].t, laps.chained(second, ORIGIN)[-1].t, atol=1e-9)
+    np.testing.assert_allclose(
+        reckoning.odom_pose(key(80)).t, laps.chained(second, ORIGIN)[-1].t, atol=1e-9
+    )
 
 
 def test_after_lost_tracking_the_odom_frame_goes_on():
     steps = laps.steps()
     reckoning = reckoned(steps[:60] + steps[80:])
-    np.testing.assert_allclose(reckoning[80].t, laps.chained(steps, ORIGIN)[60].t)
+    np.testing.assert_allclose(reckoning.odom_pose(80).t, laps.chained(steps, ORIGIN)[60].t)

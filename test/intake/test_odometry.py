@@ -29,8 +29,8 @@ class Graph:
         if self.backend.add_edge(edge):
             self.reckoning.add(edge)
 
-    def state(self, key, pose, stamp_ns=None):
-        self.reckoning.state(key, pose)
+    def set_odom_pose(self, key, pose, stamp_ns=None):
+        self.reckoning.set_odom_pose(key, pose)
 
     def play(self, poses, frame=0):
         for k, pose in enumerate(poses):
@@ -100,8 +100,8 @@ def test_a_short_gap_is_bridged_also_across_a_restart_of_the_node():
 
 def test_a_loop_waits_for_the_present_drive_unless_it_names_an_earlier_one():
     graph = Graph().play(POSES).play(OTHER[:20])
-    graph.input.take_loop(Edge("drive1/103.0", "106.0", (0, 0, 0, 1), (0, 0, 0)))
-    assert len(graph.input.waiting) == 1
-    graph.play(OTHER[20:], 20).input.retry()
+    graph.input.add_loop(Edge("drive1/103.0", "106.0", (0, 0, 0, 1), (0, 0, 0)))
+    assert len(graph.input.waiting_loops) == 1
+    graph.play(OTHER[20:], 20).input.retry_oldest_loop()
     loop = graph.backend.edges()[-1]
     assert (loop.source, loop.target) == (laps.stamp_ns(30), f"drive2/{laps.stamp_ns(60)}")

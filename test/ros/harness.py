@@ -26,7 +26,7 @@ from rotavg_ros import Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.formats.bags import serialize
 from rotavg_ros.formats.odometry import checked_pose
-from rotavg_ros.intake.odometry_segment import apart
+from rotavg_ros.intake.pose_distance import pose_distance
 from rotavg_ros.ros.wire.conversions import header, pose_message
 from rotavg_ros.ros.wire.isolation import private_namespace
 from rotavg_ros.ros.wire.qos import latched
@@ -163,7 +163,7 @@ class Rig:
     def assert_chain_gives_the_newest_pose(self, odom_T_child, body_T_child=ORIGIN):
         map_T_odom = checked_pose(self.latest(TransformStamped, "rotavg/map_to_odom").transform)
         newest = checked_pose(self.path().poses[-1].pose)
-        assert max(apart(map_T_odom @ odom_T_child, newest @ body_T_child)) < 1e-6
+        assert max(pose_distance(map_T_odom @ odom_T_child, newest @ body_T_child)) < 1e-6
 
     def send(self, messages, topic="edges", kind=nav_msgs.msg.Odometry):
         """Publish edges or messages in one burst, and wait until DDS has delivered them."""

@@ -33,7 +33,8 @@ UPSIDE_DOWN = Poses(np.array([1.0, 0, 0, 0]), np.zeros(3))
 def fix(frame, error=(0, 0, 0), status=0):
     point = (WORLD @ laps.truth(frame)).apply(np.array(ANTENNA)) + error
     message = NavSatFix(header=header(laps.stamp_ns(frame), "gps"), position_covariance_type=2)
-    message.latitude, message.longitude, message.altitude = DATUM.to_places(point[None])[0].tolist()
+    geodetic = DATUM.to_geodetic(point[None])[0]
+    message.latitude, message.longitude, message.altitude = geodetic.tolist()
     message.position_covariance, message.status.status = 0.01 * np.eye(3).ravel(), status
     return message
 
@@ -74,7 +75,7 @@ def test_fixes_and_gravity_place_the_map_and_are_kept(start, tmp_path, kind):
     assert world_error(found) < 0.2  # The odometry alone is four metres off.
     rig.assert_chain_gives_the_newest_pose(own[-1])
     place = rig.latest(NavSatFix, "rotavg/fix")
-    local = DATUM.to_local(np.array([[place.latitude, place.longitude, place.altitude]]))
+    local = DATUM.to_enu(np.array([[place.latitude, place.longitude, place.altitude]]))
     np.testing.assert_allclose(local[0], found[-1], atol=1e-6)
     markers = rig.latest(
         MarkerArray, "rotavg/markers", lambda a: len(a.markers) > 5, latched()

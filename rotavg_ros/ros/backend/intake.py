@@ -11,8 +11,8 @@ from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.overrules import AUTO
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.formats.notes import Note, datum_note, overrules_note, prior_note
-from rotavg_ros.intake.drive_assignment import Drives
-from rotavg_ros.intake.sensor_priors import Odometry, Sensors
+from rotavg_ros.intake.drive_assignment import DriveAssigner
+from rotavg_ros.intake.sensor_priors import OdomPoseAt, SensorPriors
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.session import Session
 from rotavg_ros.ros.backend.state import Recorder
@@ -26,16 +26,16 @@ class Intake:
     def __init__(self, parameters: Parameters, health: Health) -> None:
         self._parameters, self.health, self.warn = parameters, health, health.warn
         self.on_keyframe: list[Callable[[Key, Edge], None]] = [
-            lambda *new: self.sensors.keyframe(*new)
+            lambda *new: self.sensors.add_keyframe(*new)
         ]
-        self.pose_at: Odometry = lambda stamp_ns: None
+        self.pose_at: OdomPoseAt = lambda stamp_ns: None
         self.on_start_over: list[Callable[[], None]] = []
         # What was accepted once is resumed whole, even if a limit has been lowered since.
         unlimited = replace(Config(), max_keyframes=2**31 - 1, max_edges=2**31 - 1)
         self.session, path = Session(unlimited, parameters.wiring), parameters.wiring.state_file
         self._recorder = Recorder(path, self.session, health) if path else None
         self.session.backend.config = parameters.config
-        self.drives = Drives(self.warn, self.session.backend.edges())
+        self.drives = DriveAssigner(self.warn, self.session.backend.edges())
         self._datum, given = (
             self._recorder.datum if self._recorder else None,
             parameters.wiring.given_datum,
@@ -46,7 +46,7 @@ class Intake:
 
     def take(self, edge: Edge) -> None:
         """An edge under the front-end's own keys, which it may have begun anew."""
-        self.add_all(self.drives.take(edge))
+        self.add_all(self.drives.assign(edge))
 
     def flush(self) -> None:
         self.add_all(self.drives.flush())
@@ -70,8 +70,8 @@ class Intake:
             for listener in self.on_keyframe:
                 listener(newest.key, edge)
 
-    def state(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
-        self.session.state(key, odom_T_key, stamp_ns)
+    def set_odom_pose(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
+        self.session.set_odom_pose(key, odom_T_key, stamp_ns)
         self._record()
 
     def add_prior(self, prior: Prior) -> None:
@@ -107,7 +107,7 @@ class Intake:
         if self._recorder:
             self._recorder.start_over()
         self.session = Session(self._parameters.config, self._parameters.wiring)
-        self.drives, self._datum = Drives(self.warn), None
+        self.drives, self._datum = DriveAssigner(self.warn), None
         self.sensors = self._sensors()
         for listener in self.on_start_over:
             listener()
@@ -117,15 +117,17 @@ class Intake:
         if self._recorder:
             self._recorder.close()
 
-    def _sensors(self) -> Sensors:
+    def _sensors(self) -> SensorPriors:
         def add(prior: Prior) -> None:
             with self.health.refusing():
                 self.add_prior(prior)
 
         wiring = self._parameters.wiring
-        return Sensors(add, wiring, TURNS[wiring.axes], self._datum, lambda at: self.pose_at(at))
+        return SensorPriors(
+            add, wiring, TURNS[wiring.axes], self._datum, lambda at: self.pose_at(at)
+        )
 
     def _record(self, edges: Sequence[Edge] = (), notes: Sequence[Note] = ()) -> None:
-        origins = self.session.reckoning.new_origins()
+        origins = self.session.reckoning.pop_changed_origins()
         if self._recorder and (edges or origins or notes):
             self._recorder.record(edges, origins, notes)

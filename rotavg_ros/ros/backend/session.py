@@ -49,10 +49,10 @@ class Session:
         self.changed_at = self.last_edge_at = time.monotonic()
         return True
 
-    def state(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
+    def set_odom_pose(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
         """Take the front-end's word for a keyframe's pose in the odom frame, and its time."""
         with self._lock:
-            self.reckoning.state(key, odom_T_key)
+            self.reckoning.set_odom_pose(key, odom_T_key)
             known = key in self.backend
             if not known:
                 self._unattached = key
@@ -67,7 +67,7 @@ class Session:
         return new
 
     def _keep_frame(self) -> None:
-        if self._keeps_frame and self._first in self.reckoning.changed:
+        if self._keeps_frame and self._first in self.reckoning.changed_roots:
             R, t = self._turn @ self.reckoning.origins[self._first]
             self.backend.place(t, R, self._first)
             self.changed_at = time.monotonic()
@@ -101,9 +101,10 @@ class Session:
         key = self._unattached
         if newest := self.backend.newest():
             # The engine will start a new component where the newest keyframe stands.
-            return pose_of(newest) @ self.reckoning[newest.key if key is None else key].inverse()
+            odom_T_key = self.reckoning.odom_pose(newest.key if key is None else key)
+            return pose_of(newest) @ odom_T_key.inverse()
         return (
             self._turn
             if key is None or self._keeps_frame
-            else self._turn @ self.reckoning[key].inverse()
+            else self._turn @ self.reckoning.odom_pose(key).inverse()
         )

@@ -36,7 +36,7 @@ class Recorder:
             session.add_prior(prior)
         for edge, verdict in stored.overrules.items():
             session.backend.overrule(edge, verdict)
-        session.reckoning.resumed()
+        session.reckoning.mark_resumed()
         self.datum = stored.datum
         self._worker = Worker("state file", self._try_to_write, lambda: _PERIOD, health.warn)
 

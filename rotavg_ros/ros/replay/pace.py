@@ -7,7 +7,7 @@ import time
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
-from rotavg_ros.intake.odometry_segment import SECOND
+from rotavg_ros.intake.stamps import SECOND_NS
 from rotavg_ros.ros.wire import process
 from rotavg_ros.ros.wire.conversions import header
 
@@ -26,11 +26,11 @@ class Pace:
         if self._latest_ns is None:
             self._latest_ns, self._due = time_ns, time.monotonic()
         if self.rate and time_ns > self._latest_ns:
-            self._due += (time_ns - self._latest_ns) / SECOND / self.rate
+            self._due += (time_ns - self._latest_ns) / SECOND_NS / self.rate
             while (
                 left := self._due - time.monotonic()
             ) > _CLOCK_PERIOD and not self._stop.is_set():
-                self._tick(max(time_ns - round(left * self.rate * SECOND), self._latest_ns))
+                self._tick(max(time_ns - round(left * self.rate * SECOND_NS), self._latest_ns))
                 time.sleep(_CLOCK_PERIOD)
             time.sleep(min(max(left, 0), _CLOCK_PERIOD))
         if self._stop.is_set():

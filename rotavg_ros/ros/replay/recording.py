@@ -15,8 +15,8 @@ from rotavg_ros.formats.bag_topics import EDGES
 from rotavg_ros.formats.graphs import file_format, read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.rosbag import Message
-from rotavg_ros.intake.odometry_segment import SECOND
 from rotavg_ros.intake.settings import Keyframing, Mounting
+from rotavg_ros.intake.stamps import SECOND_NS
 
 ODOM = "/odom"
 
@@ -95,4 +95,4 @@ class Recording:
 
 def _at_its_stamp(message: Message) -> Message:
     seconds, nanoseconds = struct.unpack_from("<iI", message.raw.ljust(12, b"\0"), 4)
-    return message._replace(time_ns=seconds * SECOND + nanoseconds)
+    return message._replace(time_ns=seconds * SECOND_NS + nanoseconds)

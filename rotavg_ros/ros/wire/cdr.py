@@ -12,7 +12,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.intake.odometry_segment import SECOND
+from rotavg_ros.intake.stamps import SECOND_NS
 
 _LITTLE_ENDIAN = b"\x00\x01\x00\x00"
 _PLACEHOLDER = (1.25e300, -2.5e300, 3.75e300)
@@ -48,7 +48,7 @@ def odometry_view(raw: bytes) -> Any:
 
 def stamped_bytes(stamp_ns: int, frames: list[str], pose: Poses, in_list: bool = False) -> bytes:
     """A PoseStamped or, with two frames, a TransformStamped; `in_list` makes that a TFMessage."""
-    sec, nanosec = divmod(stamp_ns, SECOND)
+    sec, nanosec = divmod(stamp_ns, SECOND_NS)
     start = struct.pack("<I", 1) * in_list + struct.pack("<2I", sec % 2**32, nanosec)
     for frame in frames:
         start += bytes(-len(start) % 4) + _string(frame)
@@ -67,7 +67,7 @@ def path_bytes(frame: str, stamps_ns: np.ndarray, poses: Poses) -> bytes:
     header_size = 8 + len(text)
     pose_at = header_size + -header_size % 8
     rows = np.zeros((poses.size, pose_at + 56), np.uint8)
-    rows[:, :8].view("<i4")[:] = np.column_stack(np.divmod(stamps_ns, SECOND))
+    rows[:, :8].view("<i4")[:] = np.column_stack(np.divmod(stamps_ns, SECOND_NS))
     rows[:, 8:header_size] = np.frombuffer(text, np.uint8)
     rows[:, pose_at:].view("<f8")[:] = np.concatenate([poses.t, poses.R]).T
     start = (rows[-1, :8].tobytes() if poses.size else bytes(8)) + text
@@ -89,7 +89,7 @@ def path_poses(raw: bytes) -> tuple[np.ndarray, Poses]:
     joined = b"".join([body[start : start + 8], bytes(pose_at - 8), body[rest + -rest % 8 :]])
     rows = np.frombuffer(joined, np.uint8)[: count * (pose_at + 56)].reshape(count, pose_at + 56)
     stamps, numbers = rows[:, :8].copy().view("<i4"), rows[:, pose_at:].copy().view("<f8").T
-    return stamps.astype(np.int64) @ [SECOND, 1], Poses(numbers[3:], numbers[:3])
+    return stamps.astype(np.int64) @ [SECOND_NS, 1], Poses(numbers[3:], numbers[:3])
 
 
 def marker_bytes(markers: list[tuple[Marker, np.ndarray]]) -> bytes:

@@ -5,11 +5,11 @@ from geometry_msgs.msg import Point, Pose, Quaternion
 from std_msgs.msg import Header
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.intake.odometry_segment import SECOND
+from rotavg_ros.intake.stamps import SECOND_NS
 
 
 def header(stamp_ns: int, frame: str) -> Header:
-    sec, nanosec = divmod(stamp_ns, SECOND)
+    sec, nanosec = divmod(stamp_ns, SECOND_NS)
     return Header(
         stamp=Time(sec=min(max(sec, -(2**31)), 2**31 - 1), nanosec=nanosec), frame_id=frame
     )

@@ -16,8 +16,8 @@ def connect(inputs: Subscriptions, intake: Intake) -> None:
         return stamp
 
     def take_prior(message: Odometry) -> None:
-        intake.add_prior(prior_from_odometry(message, intake.drives.name))
+        intake.add_prior(prior_from_odometry(message, intake.drives.graph_key))
 
-    inputs.add(Imu, "imu", lambda m: intake.sensors.take_imu(stamp_ns(m), m), optional=True)
-    inputs.add(NavSatFix, "fix", lambda m: intake.sensors.take_fix(stamp_ns(m), m), optional=True)
+    inputs.add(Imu, "imu", lambda m: intake.sensors.add_imu(stamp_ns(m), m), optional=True)
+    inputs.add(NavSatFix, "fix", lambda m: intake.sensors.add_fix(stamp_ns(m), m), optional=True)
     inputs.add(Odometry, "priors", take_prior, optional=True)

@@ -3,7 +3,7 @@
 from nav_msgs.msg import Odometry
 
 from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry, nanoseconds
-from rotavg_ros.intake.odom_pose_lookup import OwnPoses
+from rotavg_ros.intake.odom_pose_lookup import OdomPoseLookup
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
@@ -16,19 +16,19 @@ def connect(
     inputs: Subscriptions, intake: Intake, parameters: Parameters, outputs: PoseOutputs
 ) -> None:
     wiring = parameters.wiring
-    own = OwnPoses(intake, TURNS[wiring.axes])
+    lookup = OdomPoseLookup(intake, TURNS[wiring.axes])
 
     def take_odometry(raw: bytes) -> None:
         message = odometry_view(raw)
         if message.header.frame_id == wiring.odom_frame:  # Any other is not this front-end's.
             pose = checked_pose(message.pose.pose)
-            own.add(nanoseconds(message.header.stamp), pose)
-            outputs.publish_odometry(raw, pose, own.renamed)
+            lookup.add_odometry(nanoseconds(message.header.stamp), pose)
+            outputs.publish_odometry(raw, pose, lookup.in_body_axes)
 
     inputs.add(
         Odometry, "edges", lambda m: intake.take(edge_from_odometry(m)), decode=odometry_view
     )
     inputs.add(Odometry, "odom", take_odometry, decode=bytes, optional=True)
-    intake.pose_at = own.pose_at
-    intake.on_keyframe.insert(0, own.keyframe)
-    intake.on_start_over.append(own.forget_keyframes)
+    intake.pose_at = lookup.pose_at
+    intake.on_keyframe.insert(0, lookup.add_keyframe)
+    intake.on_start_over.append(lookup.forget_keyframes)

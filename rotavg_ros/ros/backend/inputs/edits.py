@@ -20,7 +20,7 @@ def connect(inputs: Subscriptions, intake: Intake) -> None:
     sources = inputs.topics
 
     def stored(key: Key) -> Key:
-        return intake.drives.name(key) if split_drive(key)[0] else key
+        return intake.drives.graph_key(key) if split_drive(key).drive else key
 
     def overrule(message: String) -> None:
         try:

@@ -24,10 +24,10 @@ def connect(inputs: Subscriptions, intake: Intake, *_: object) -> None:
     def begin(key: Key, edge: Edge) -> None:
         """Later nodes may carry the sender's own corrections; a first one is pure odometry."""
         root = edge.source if key == edge.target else edge.target
-        first = firsts.pop(split_drive(root)[1], None)
-        if first and intake.session.reckoning.is_guessed(root):
+        first = firsts.pop(split_drive(root).front_end_key, None)
+        if first and intake.session.reckoning.origin_is_guessed(root):
             with intake.health.refusing():
-                intake.state(
+                intake.set_odom_pose(
                     root, checked_pose(first.pose), nanoseconds(first.header.stamp) or None
                 )
 

@@ -50,12 +50,12 @@ class _Adapter:
 
     def take_loop(self, message: object) -> None:
         try:
-            self._input.take_loop(edge_from_odometry(message))
+            self._input.add_loop(edge_from_odometry(message))
         finally:
-            self._intake.health.loops_waiting = len(self._input.waiting)
+            self._intake.health.loops_waiting = len(self._input.waiting_loops)
 
     def retry(self, most: int = 2**31) -> None:
-        for _ in range(min(most, len(self._input.waiting))):
+        for _ in range(min(most, len(self._input.waiting_loops))):
             with self._intake.health.refusing():
-                self._input.retry()
-        self._intake.health.loops_waiting = len(self._input.waiting)
+                self._input.retry_oldest_loop()
+        self._intake.health.loops_waiting = len(self._input.waiting_loops)

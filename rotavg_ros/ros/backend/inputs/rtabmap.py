@@ -34,26 +34,27 @@ def _take(message: MapGraph, intake: Intake) -> None:
                 )
                 (steps if link.type in _NEIGHBOURS else closures).append(edge)
     steps.sort(key=_newer)
-    intake.add_all(sorted(intake.drives.take_whole(steps, closures), key=_newer))
+    intake.add_all(sorted(intake.drives.assign_graph(steps, closures), key=_newer))
     backend, reckoning = intake.session.backend, intake.session.reckoning
     for link in message.links:
-        if link.type == _GRAVITY and (key := intake.drives.name(link.from_id)) in backend:
+        if link.type == _GRAVITY and (key := intake.drives.graph_key(link.from_id)) in backend:
             with intake.health.refusing():  # Its information is a placeholder.
                 up = checked_pose(link.transform).inverse().R
                 intake.add_prior(Prior.gravity(key, so3.rotate(up, np.array([0.0, 0.0, 1.0]))))
     # RTAB-Map holds its first node where the odometry had it.
-    for root in list(filter(reckoning.is_guessed, reckoning.origins)):
-        if (own := split_drive(root)[1]) in poses and intake.drives.name(own) == root:
-            intake.state(root, checked_pose(poses[own]))
+    for root in list(filter(reckoning.origin_is_guessed, reckoning.origins)):
+        own = split_drive(root).front_end_key
+        if own in poses and intake.drives.graph_key(own) == root:
+            intake.set_odom_pose(root, checked_pose(poses[own]))
     # Its own correction holds for its latest node, and so gives that node's odometry.
     newest, last = backend.newest(), _newer(steps[-1]) if steps else -1
-    if newest and newest.key == intake.drives.name(last):
+    if newest and newest.key == intake.drives.graph_key(last):
         odom_T_map = checked_pose(message.map_to_odom).inverse()
-        intake.state(newest.key, odom_T_map @ checked_pose(poses[last]))
+        intake.set_odom_pose(newest.key, odom_T_map @ checked_pose(poses[last]))
 
 
 def _newer(edge: Edge) -> int:
-    return max(int(split_drive(key)[1]) for key in (edge.source, edge.target))
+    return max(int(split_drive(key).front_end_key) for key in (edge.source, edge.target))
 
 
 def _covariance(information: np.ndarray) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from itertools import pairwise
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
-from rotavg_ros.intake.odometry_segment import SECOND
+from rotavg_ros.intake.stamps import SECOND_NS
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.rivals import Rivals
 from rotavg_ros.ros.backend.parameters import Parameters
@@ -70,12 +70,12 @@ class Correction:
         clock, wall = self._node.get_clock(), time.monotonic()
         now_ns, ticks = clock.now().nanoseconds, self._ticks
         if not getattr(clock, "ros_time_is_active", False):
-            return now_ns + round(lead * SECOND)
+            return now_ns + round(lead * SECOND_NS)
         if not ticks or ticks[-1][1] != now_ns:
             ticks.append((wall, now_ns))
         # The median, since a jump or a pause is no rate.
-        rates = [(b - a) / SECOND / (then - at) for (at, a), (then, b) in pairwise(ticks)]
+        rates = [(b - a) / SECOND_NS / (then - at) for (at, a), (then, b) in pairwise(ticks)]
         rate = max(statistics.median_low(rates), 1) if len(rates) > 2 else 1
         # This node hears the clock late while it takes in a burst.
         unheard = min(wall - ticks[-1][0], lead) * (rate - 1)
-        return now_ns + round((lead * rate + unheard) * SECOND)
+        return now_ns + round((lead * rate + unheard) * SECOND_NS)

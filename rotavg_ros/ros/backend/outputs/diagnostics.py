@@ -25,7 +25,7 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
         "priors_accepted": status.priors_accepted,
         "priors_rejected": status.priors_rejected,
         "datum": " ".join(map(str, intake.sensors.datum or ())),
-        "edges_held": intake.drives.held,
+        "edges_held": intake.drives.held_edge_count,
         "edges_repeated": health.repeats,
         "messages_received": health.received,
         "messages_refused": sum(refusals.values()),

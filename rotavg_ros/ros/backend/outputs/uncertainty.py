@@ -78,7 +78,7 @@ class UncertaintyOutputs:
         if fixes and datum:
             fix = NavSatFix(header=header(stamp_ns, self._wiring.base_frame))
             fix.status.status = NavSatStatus.STATUS_FIX
-            fix.latitude, fix.longitude, fix.altitude = datum.to_places(pose.t[None])[0].tolist()
+            fix.latitude, fix.longitude, fix.altitude = datum.to_geodetic(pose.t[None])[0].tolist()
             fix.position_covariance = covariance[:3, :3].ravel()
             fix.position_covariance_type = NavSatFix.COVARIANCE_TYPE_KNOWN
             self._fix.publish(fix)
