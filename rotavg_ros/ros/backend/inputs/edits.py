@@ -8,7 +8,7 @@ from std_msgs.msg import String
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Key, rekeyed
 from rotavg_ros.formats.odometry import edge_from_odometry
-from rotavg_ros.intake.names import key_from_text, split_drive
+from rotavg_ros.intake.drive_keys import key_from_text, split_drive
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 
@@ -20,7 +20,7 @@ def connect(inputs: Subscriptions, intake: Intake) -> None:
     sources = inputs.topics
 
     def stored(key: Key) -> Key:
-        return intake.drives.name(key) if split_drive(key)[0] else key
+        return intake.drives.graph_key(key) if split_drive(key).drive else key
 
     def overrule(message: String) -> None:
         try:
