@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.core.measurements.graph import repeats
 from rotavg_ros.core.measurements.overrules import AUTO, FORCE, REJECT, REPLACED
+from rotavg_ros.core.measurements.repeats import repeats
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.graphs import read_graph
 

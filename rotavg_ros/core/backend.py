@@ -8,14 +8,15 @@ import numpy as np
 
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.engine import Engine
+from rotavg_ros.core.engine import Engine, Placement
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key, checked_quaternion, checked_translation
-from rotavg_ros.core.measurements.graph import NO_STAMP, repeats
+from rotavg_ros.core.measurements.edge_table import KINDS
+from rotavg_ros.core.measurements.graph import NO_STAMP
 from rotavg_ros.core.measurements.overrules import AUTO, REPLACED
 from rotavg_ros.core.measurements.prior import Prior
-from rotavg_ros.core.measurements.table import KINDS
-from rotavg_ros.core.readings import Readings
+from rotavg_ros.core.measurements.repeats import repeats
+from rotavg_ros.core.queries import Queries
 from rotavg_ros.core.results import Misfits, Pose, Status, Trajectory, Verdicts
 
 
@@ -30,7 +31,7 @@ class Backend:
     def __init__(self, config: Config | None = None) -> None:
         self._engine = Engine(config or Config())
         self._graph, self._lock = self._engine.graph, self._engine.lock
-        self._readings = Readings(self._engine)
+        self._queries = Queries(self._engine)
 
     @property
     def config(self) -> Config:
@@ -57,8 +58,8 @@ class Backend:
         self, position: Iterable[float], quat_xyzw: Iterable[float], key: Key | None = None
     ) -> None:
         """Keep a keyframe, by default the first, at this pose, as far as priors leave that open."""
-        pose = map(np.array, (checked_quaternion(quat_xyzw), checked_translation(position)))
-        self._engine.resting = key, Poses(*pose)
+        rotation, translation = checked_quaternion(quat_xyzw), checked_translation(position)
+        self._engine.placement = Placement(key, Poses(np.array(rotation), np.array(translation)))
 
     def overrule(self, edges: Edge | tuple[Key, Key], verdict: str) -> None:
         """Make one of `edges()`, or those between two keys, "reject", "force" or "auto" again."""
@@ -84,7 +85,8 @@ class Backend:
             rows, overrules = self._rows(edge.source, edge.target), self._engine.overrules
             new = next(row for row in rows if repeats(edge, self._graph.edges[row]))
             overrules.set([row for row in rows if row != new], REPLACED)
-            overrules.set([new] * (overrules.rows.get(new) == REPLACED), AUTO)
+            if overrules.rows.get(new) == REPLACED:
+                overrules.set([new], AUTO)
 
     @property
     def update_due(self) -> bool:
@@ -116,17 +118,13 @@ class Backend:
     def pose(self, key: Key) -> Pose:
         """One keyframe's pose, in constant time."""
         with self._lock:
-            index, shown = self._index(key), self._engine.shown
-            row, stamp, frame = (
-                shown.live[index],
-                self._graph.stamps[index],
-                self._engine.frame(shown),
-            )
+            index, published = self._index(key), self._engine.published
+            pose, stamp_ns = published.live[index], self._graph.stamps[index]
+            frame = self._engine.frame(published)
         if frame is not ORIGIN:
-            row = tuple(
-                np.concatenate(frame @ Poses(np.array(row[:4]), np.array(row[4:]))).tolist()
-            )
-        return Pose(key, None if stamp == NO_STAMP else stamp, row[4:], row[:4])
+            placed = frame @ Poses(np.array(pose[:4]), np.array(pose[4:]))
+            pose = (*placed.R.tolist(), *placed.t.tolist())
+        return Pose(key, None if stamp_ns == NO_STAMP else stamp_ns, pose[4:], pose[:4])
 
     def newest(self) -> Pose | None:
         """The keyframe that arrived last, or None if there is none yet."""
@@ -138,20 +136,26 @@ class Backend:
         Relative to another keyframe, it is that of the `Edge` from there: in the axes of `key`.
         """
         with self._lock:
-            ends = self._index(key), None if relative_to is None else self._index(relative_to)
-        return np.roll(self._readings.covariance(*ends), 3, axis=(0, 1))
+            keyframe = self._index(key)
+            other = None if relative_to is None else self._index(relative_to)
+        rotation_first = self._queries.covariance(keyframe, other)
+        return np.roll(rotation_first, 3, axis=(0, 1))
 
     def trajectory(self) -> Trajectory:
-        count, edges, _ = sizes = self._engine.sizes()
-        if not count:
+        arrived = self._engine.arrived()
+        if not arrived.keyframes:
             return Trajectory([], np.zeros((0, 3)), np.zeros((0, 4)), None, np.zeros(0, int))
-        order, stamps = self._graph.timeline(count, edges)
-        poses = self._engine.poses(count, self._engine.shown).take(order)
-        _, firsts, parts = np.unique(self._readings.parts(sizes)[order], True, True)
-        keys = [self._graph.keys[index] for index in order.tolist()]
-        parts = np.argsort(np.argsort(firsts))[parts]
+        order, stamps = self._graph.timeline(arrived.keyframes, arrived.edges)
+        poses = self._engine.poses(arrived.keyframes, self._engine.published).take(order)
+        labels = self._queries.components(arrived)[order]
+        _, first_rows, component = np.unique(labels, return_index=True, return_inverse=True)
+        oldest_first = np.argsort(np.argsort(first_rows))
         return Trajectory(
-            keys, poses.t.T, poses.R.T, None if stamps[0] == NO_STAMP else stamps, parts
+            keys=[self._graph.keys[index] for index in order.tolist()],
+            positions=poses.t.T,
+            quats_xyzw=poses.R.T,
+            stamps_ns=None if stamps[0] == NO_STAMP else stamps,
+            components=oldest_first[component],
         )
 
     def edges(self) -> list[Edge]:
@@ -160,39 +164,42 @@ class Backend:
 
     def priors(self) -> list[Prior]:
         """Every stored prior, in the order of arrival."""
-        return self._engine.priors.every.copy()
+        return self._engine.priors.received.copy()
 
     def overrules(self) -> dict[Edge, str]:
         """The edges that are "reject", "force" or "replaced"."""
         return {self._graph.edges[row]: word for row, word in self._engine.overrules.rows.items()}
 
     def verdicts(self) -> Verdicts:
-        verdicts = self._readings.verdicts(self._engine.sizes(), self._engine.shown)
+        verdicts = self._queries.verdicts(self._engine.arrived(), self._engine.published)
         return replace(verdicts, kinds=np.array(KINDS)[verdicts.kinds])
 
     def prior_verdicts(self) -> Verdicts:
         """In the order of `priors()`. The kinds are "position", "rotation" and "pose"."""
-        priors, kinds = self.priors(), np.array(["pose", "position", "rotation"])
-        verdicts = self._readings.prior_verdicts(self._engine.shown, len(priors))
-        return replace(
-            verdicts, kinds=kinds[[(not p.quat_xyzw) + 2 * (not p.position) for p in priors]]
-        )
+        priors = self.priors()
+        verdicts = self._queries.prior_verdicts(self._engine.published, len(priors))
+        return replace(verdicts, kinds=np.array([_kind_of(prior) for prior in priors], str))
 
     def misfits(self) -> Misfits:
         """How far each edge is off. It may cost a tenth of a full solve."""
-        return self._readings.misfits()
+        return self._queries.misfits()
 
     def prior_misfits(self) -> Misfits:
-        return self._readings.prior_misfits()
+        return self._queries.prior_misfits()
 
     def status(self) -> Status:
-        return self._readings.status()
+        return self._queries.status()
 
     def to_networkx(self) -> Any:
         """A `networkx.MultiDiGraph` of the keyframes and edges, with poses and verdicts."""
-        from rotavg_ros.core.export import to_networkx
+        from rotavg_ros.core import networkx_export
 
-        return to_networkx(self)
+        # In this order, each snapshot covers the one before, however the graph grows meanwhile.
+        verdicts, prior_verdicts = self.verdicts(), self.prior_verdicts()
+        overrules, edges = self.overrules(), self.edges()
+        graph = networkx_export.graph_of_keyframes(self.trajectory(), self.priors(), prior_verdicts)
+        networkx_export.add_edges(graph, edges, verdicts, overrules)
+        return graph
 
     def _index(self, key: Key) -> int:
         if key not in self._graph.index:
@@ -200,5 +207,12 @@ class Backend:
         return self._graph.index[key]
 
     def _rows(self, a: Key, b: Key) -> list[int]:
-        ends, edges = sorted(map(self._index, (a, b))), self._graph.arrays(len(self._graph.edges))
-        return np.flatnonzero((edges.i == ends[0]) & (edges.j == ends[1])).tolist()
+        older, newer = sorted((self._index(a), self._index(b)))
+        edges = self._graph.table(len(self._graph.edges))
+        return np.flatnonzero((edges.i == older) & (edges.j == newer)).tolist()
+
+
+def _kind_of(prior: Prior) -> str:
+    if prior.position and prior.quat_xyzw:
+        return "pose"
+    return "position" if prior.position else "rotation"

@@ -1,4 +1,4 @@
-"""When and how the graph is solved, and the poses as they stand. `Backend` is its public face."""
+"""When the graph is solved, and the poses as they stand. `Backend` is its public face."""
 
 import threading
 from collections.abc import Iterable
@@ -8,248 +8,290 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core.absolute.follow import UNSOLVED, follow
-from rotavg_ros.core.absolute.ground import Ground, World
+from rotavg_ros.core.absolute.alignment import World
+from rotavg_ros.core.absolute.fixed_lag import follow_priors
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.cycles.solution import Solution
-from rotavg_ros.core.errors import BREAKDOWNS
-from rotavg_ros.core.measurements.anchors import PriorStore
+from rotavg_ros.core.errors import NUMERICAL_ERRORS
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.edge_table import ODOMETRY, EdgeTable
 from rotavg_ros.core.measurements.graph import Graph
 from rotavg_ros.core.measurements.overrules import Overrules
-from rotavg_ros.core.measurements.table import ODOMETRY, Edges
-from rotavg_ros.core.model.noise import by_part
-from rotavg_ros.core.model.sender import Sender
-from rotavg_ros.core.online.live import LivePoses
+from rotavg_ros.core.measurements.prior_store import PriorStore
+from rotavg_ros.core.methods import LastSolve, Request, solve
+from rotavg_ros.core.model.edge_noise import by_part
+from rotavg_ros.core.model.factors import SensorFactors
+from rotavg_ros.core.model.motion import MotionStatistics
+from rotavg_ros.core.model.solution import Solution
+from rotavg_ros.core.online.incremental_solver import IncrementalSolver
+from rotavg_ros.core.online.live_poses import LivePoses
 from rotavg_ros.core.online.schedule import Schedule
-from rotavg_ros.core.solve import Solved, solve
 
-_BATCH = 256  # edges stored under one hold of the lock
+_BATCH = 256  # edges that are stored under one hold of the lock, which takes under a millisecond
 
 
-class Sizes(NamedTuple):
-    """How much had arrived at one moment."""
+class Arrived(NamedTuple):
+    """How much there was at one moment."""
 
     keyframes: int
-    edges: Edges
+    edges: EdgeTable
     priors: int
 
 
-class Shown(NamedTuple):
+class Published(NamedTuple):
     """What is handed out. It is replaced whole."""
 
-    solution: Solution
+    solution: Solution  # with the verdicts on all edges and priors that have any
     live: LivePoses
-    ground: Ground | None  # with the priors since the last full solve
+
+
+class Placement(NamedTuple):
+    """See `Backend.place`."""
+
+    key: Key | None = None
+    pose: Poses = ORIGIN
 
 
 class Engine:
     def __init__(self, config: Config) -> None:
-        self.config, self.graph, self.overrules = config, Graph(), Overrules()
+        self.config = config
+        self.graph = Graph()
         self.priors = PriorStore(self.graph.index)
-        self.resting: tuple[Key | None, Poses] = None, ORIGIN  # see `Backend.place`
-        self._schedule = Schedule(self.graph)
-        self._solved = Solved(nothing := Solution(Poses.identity(0), np.zeros(0), np.zeros(0)))
-        self._unbent = LivePoses(nothing.poses, nothing.terms)  # as the edges alone have them
-        self.shown = Shown(nothing, self._unbent, None)
-        # Taken in this order. The last guards the graph and what is handed out, and only briefly.
+        self.sensors: tuple[SensorFactors, ...] = ()
+        self.overrules = Overrules()
+        self.placement = Placement()
+        self._schedule = Schedule(self.graph, self.priors)
+        nothing = Solution(Poses.identity(0), np.zeros(0), np.zeros(0))
+        self._last = LastSolve(nothing)
+        # What was last published, as the edges alone have it: without the newest priors.
+        self.published = self._by_edges = Published(nothing, LivePoses(nothing.poses))
+        # Taken in this order. The last guards the graph and what is published, and only briefly.
         self._optimizing, self._updating, self.lock = (threading.Lock() for _ in range(3))
 
     def add_edges(self, edges: Iterable[Edge]) -> int:
-        graph, config, added, rest = self.graph, self.config, 0, iter(edges)
+        """How many of them were new."""
+        graph, config, rest = self.graph, self.config, iter(edges)
+        added = 0
         while batch := list(islice(rest, _BATCH)):
             with self.lock:
-                if len(batch) == _BATCH and graph.add_closing(batch, config.max_edges):
-                    added += _BATCH
-                    continue
                 known = len(graph.keys)
                 try:
                     for edge in batch:
                         added += graph.add(edge, config.max_keyframes, config.max_edges)
                 finally:
-                    self.shown.live.extend(graph, len(graph.keys))
+                    self.published.live.extend(graph, len(graph.keys))
                     if self.priors.waiting:
-                        self.priors.place(graph.keys[known:])
+                        self.priors.attach(graph.keys[known:])
         return added
+
+    def add_factors(self, factors: SensorFactors) -> None:
+        """For every full solve of a drive from now on. `graph.index` numbers their keyframes."""
+        self.sensors = (*self.sensors, factors)
 
     @property
     def update_due(self) -> bool:
-        schedule, shown = self._schedule, self.shown
+        solution = self.published.solution
         return (
-            schedule.update_due(len(shown.solution.weights), self._solved.unordered)
-            or schedule.priors_due(self.priors, len(shown.ground.weights) if shown.ground else 0)
-            or self._overruled
+            self._schedule.update_due(solution.edge_count, self._last.is_view_graph)
+            or self._schedule.update_due_for_priors(solution.prior_count)
+            or self._has_new_overrules
         )
 
     @property
     def optimize_due(self) -> bool:
-        solved, ground = self._solved, self.shown.ground
-        tracker = solved.tracker
-        due = (
-            self._schedule.optimize_due(solved.dissent, bool(tracker and tracker.bent))
-            or bool(tracker and tracker.unsure(len(self.graph.keys)))
-            or bool(ground and self._schedule.regrounding_due(ground.weights, solved.priors))
-        )
+        last, alignment = self._last, self.published.solution.alignment
+        incremental = last.incremental
+        is_bent = incremental is not None and incremental.has_bent_the_map
+        due = self._schedule.full_solve_due(last.rejected_run, is_bent)
+        if incremental and not due:
+            due = incremental.has_undecided_revisit(len(self.graph.keys))
+        if alignment and not due:
+            solved_priors = last.solution.prior_count
+            due = self._schedule.full_solve_due_for_priors(alignment.weights, solved_priors)
         return due and not self.settled
 
     @property
     def settled(self) -> bool:
-        solved, last_cycle, priors = self._solved, self.graph.last_cycle, len(self.priors.placed)
-        seen = last_cycle <= len(solved.solution.weights) and solved.config == self.config
+        last, last_cycle, priors = self._last, self.graph.last_cycle, len(self.priors.attached)
+        has_new_sensors = (
+            priors != last.solution.prior_count or len(self.sensors) > last.sensor_count
+        )
+        if has_new_sensors or self._has_new_overrules:
+            return False
+        if not (last_cycle or priors or self.sensors):  # Dead reckoning is all that there is.
+            return True
         return (
-            (seen or not (last_cycle or priors)) and priors == solved.priors and not self._overruled
+            last.is_final and last.config == self.config and last_cycle <= last.solution.edge_count
         )
 
     @property
-    def unordered(self) -> bool:
-        """Whether it is a view graph."""
-        return self._solved.unordered
-
-    @property
-    def _overruled(self) -> bool:
-        return self.overrules.rows != self._solved.overrules
+    def is_view_graph(self) -> bool:
+        return self._last.is_view_graph
 
     def update(self) -> None:
+        """The cheapest thing that takes in what is new."""
         with self._updating:
-            solved, shown = self._solved, self.shown
-            if self._overruled:
-                self._publish(self._solve(final=False))
-            elif self.graph.last_cycle > len(shown.solution.weights):
-                if self._loops_hold(solved, shown):
-                    return
-                tracker, sizes = (
-                    solved.tracker if self.config.method == "robust" else None,
-                    self.sizes(),
-                )
-                if tracker and tracker.can_take(sizes.edges):
-                    self._publish(solved := self._caught_up(solved, sizes))
-                    if solved.tracker and not solved.tracker.contested:
-                        return
-                self._publish(self._solve(final=False))
-            elif len(self.priors.placed) > (len(shown.ground.weights) if shown.ground else 0):
-                self._publish(solved)
-
-    def _loops_hold(self, solved: Solved, shown: Shown) -> bool:
-        if (
-            not solved.tracker
-            or self.config.method != "robust"
-            or len(self.priors.placed) > solved.priors
-        ):
-            return False
-        with self.lock:  # The live poses have every keyframe of these edges.
-            count = len(self.graph.edges)
-        run = max(self._schedule.dissent, 1 + solved.tracker.wary)
-        facts = shown.solution, shown.live, len(solved.now.weights), self.config.gate, run
-        try:
-            taken = solved.tracker.holds.taken(self.graph, count, *facts)
-        except BREAKDOWNS:
-            return False
-        if taken:
-            with self.lock:
-                taken[1].extend(self.graph, len(self.graph.keys))
-                self.shown = Shown(*taken, shown.ground)
-        return taken is not None
+            solution = self.published.solution
+            if self._has_new_overrules:
+                self._publish(self._solve(is_final=False))
+            elif self.graph.last_cycle > solution.edge_count:
+                if not (self._new_loops_hold() or self._fast_update_suffices()):
+                    self._publish(self._solve(is_final=False))
+            elif len(self.priors.attached) > solution.prior_count:
+                self._publish(self._last)
 
     def optimize(self) -> None:
         with self._optimizing:
             # New steps close no cycle, but they bear on what is typical, and so on the result.
-            if self.settled and self._solved.solution.poses.size in (0, len(self.graph.keys)):
+            if self.settled and self._last.solution.poses.size in (0, len(self.graph.keys)):
                 return
             with self._updating:
-                if self._solved.tracker:
-                    self._solved.tracker.lighten()
-            solved = self._solve(final=True)
-            solved = self._caught_up(solved, self.sizes())  # Most of it, while updates go on.
+                if self._last.incremental:
+                    self._last.incremental.release_caches()
+            solved = self._solve(is_final=True)
+            solved = self._caught_up(solved, self.arrived())  # Most of it, while updates go on.
             with self._updating:
-                if len(solved.solution.weights) >= len(self._solved.solution.weights):
-                    self._publish(self._caught_up(solved, self.sizes()))
+                if solved.solution.edge_count >= self._last.solution.edge_count:
+                    self._publish(self._caught_up(solved, self.arrived()))
 
-    def sizes(self) -> Sizes:
+    def arrived(self) -> Arrived:
         with self.lock:
-            count, edges, priors = (
-                len(self.graph.keys),
-                len(self.graph.edges),
-                len(self.priors.placed),
-            )
-        return Sizes(count, self.graph.arrays(edges), priors)
+            keyframes, edges = len(self.graph.keys), len(self.graph.edges)
+            priors = len(self.priors.attached)
+        return Arrived(keyframes, self.graph.table(edges), priors)
 
-    def poses(self, count: int, shown: Shown) -> Poses:
+    def poses(self, count: int, published: Published) -> Poses:
         """The first `count` keyframes in the world."""
-        poses = shown.live.first(count)
-        if (frame := self.frame(shown)) is ORIGIN:
-            return poses
-        return frame.column @ poses
+        poses, frame = published.live.first(count), self.frame(published)
+        return poses if frame is ORIGIN else frame.column @ poses
 
-    def frame(self, shown: Shown) -> Poses:
+    def frame(self, published: Published) -> Poses:
         """What takes the live poses to the world."""
-        key, pose = self.resting
-        if shown.ground or (key is not None and key not in self.graph.index):
+        key, pose = self.placement
+        if published.solution.alignment:
             return ORIGIN
         if key is None:  # The first keyframe stands at the origin.
             return pose
-        row = np.array(shown.live[self.graph.index[key]])
-        return pose @ Poses(row[:4], row[4:]).inverse()
+        if key not in self.graph.index:
+            return ORIGIN
+        live = np.array(published.live[self.graph.index[key]])
+        return pose @ Poses(live[:4], live[4:]).inverse()
 
-    def _solve(self, final: bool) -> Solved:
-        config, overrules, shown, (key, pose) = (
-            self.config,
-            self.overrules.rows,
-            self.shown,
-            self.resting,
-        )
-        count, edges, priors = self.sizes()
-        warm = not final and self.graph.last_join <= len(shown.solution.weights)
-        order, before = self.graph.timeline(count, edges)[0], self.shown.live.first(count)
-        live = before if warm else None
-        resting = self.graph.index.get(key, count) if key is not None else count
-        world = World(self.priors.arrays(priors), resting if resting < count else order[0], pose)
-        known = shown.solution.weights
-        stands = config.filter == "cycles" and not (overrules or self._overruled)
-        kept = known if stands and 2 * len(known) > len(edges) else None
-        solved = solve(
-            edges, order, config, live, final, world if priors else None, overrules, kept
-        )
-        self._schedule.reviewed(self._solved.dissent, before, solved.solution)
-        return solved
+    @property
+    def _has_new_overrules(self) -> bool:
+        return self.overrules.rows != self._last.overrules
 
-    def _caught_up(self, solved: Solved, sizes: Sizes) -> Solved:
-        """With the edges since then taken in; without its tracker, if that breaks down on them."""
+    @property
+    def _incremental(self) -> IncrementalSolver | None:
+        last = self._last
+        return (
+            last.incremental if last.config and last.config.method == self.config.method else None
+        )
+
+    def _new_loops_hold(self) -> bool:
+        """Whether the consistency check has settled them all."""
+        incremental = self._incremental
+        if not incremental or len(self.priors.attached) > self._last.solution.prior_count:
+            return False
+        with self.lock:  # The live poses have every keyframe of these edges.
+            edge_count = len(self.graph.edges)
+        shortest_run = 2 if incremental.validator.high_outlier_rate else 1
         try:
-            if solved.tracker and len(solved.now.weights) < min(
-                self.graph.last_cycle, len(sizes.edges)
-            ):
-                solved.tracker.advance(sizes.keyframes, sizes.edges, self.config)
-        except BREAKDOWNS:
-            return replace(solved, tracker=None, last=solved.now)
+            settled = incremental.consistency_check.settle(
+                self.graph,
+                self.published,
+                edge_count=edge_count,
+                corrected_count=incremental.solution.edge_count,
+                gate=self.config.gate,
+                run_worth_weighing=max(self._schedule.run_worth_a_solve, shortest_run),
+            )
+        except NUMERICAL_ERRORS:
+            return False
+        if settled is None:
+            return False
+        published = Published(*settled)
+        with self.lock:
+            published.live.extend(self.graph, len(self.graph.keys))
+            self.published = published
+        return True
+
+    def _fast_update_suffices(self) -> bool:
+        """It runs that update. Taking old loops out again needs a full solve."""
+        incremental, arrived = self._incremental, self.arrived()
+        if not (incremental and incremental.can_update(arrived.edges)):
+            return False
+        self._publish(self._caught_up(self._last, arrived))
+        return bool(self._last.incremental) and not incremental.validator.overturns_old_loops
+
+    def _caught_up(self, solved: LastSolve, arrived: Arrived) -> LastSolve:
+        """With the edges since then; without the fast update, if that runs out of precision."""
+        last_cycle = min(self.graph.last_cycle, len(arrived.edges))
+        if solved.incremental and solved.current.edge_count < last_cycle:
+            try:
+                solved.incremental.update(arrived.keyframes, arrived.edges, self.config)
+            except NUMERICAL_ERRORS:
+                return replace(solved, incremental=None, abandoned_at=solved.current)
         return solved
 
-    def _publish(self, solved: Solved) -> None:
-        now, graph = solved.now, self.graph
-        with self.lock:
-            count, priors = len(graph.keys), len(self.priors.placed)
-        fresh = now is not self.shown.solution or self._unbent is self.shown.live
-        unbent = LivePoses(now.poses, now.terms, now.stretch, now.step) if fresh else self._unbent
-        live = unbent
-        live.extend(graph, count)
-        shown = Shown(now, live, now.ground)
-        if priors > solved.priors:
-            shown = self._followed(shown, solved.solution.poses.size, count, priors)
-        with self.lock:
-            shown.live.extend(graph, len(graph.keys))
-            self._solved, self._unbent, self.shown = solved, unbent, shown
-
-    def _followed(self, shown: Shown, solved: int, count: int, priors: int) -> Shown:
-        now, model = shown.solution, shown.solution.model
-        step = (model.sender if model else Sender.of(self.sizes().edges)).usual[:, ODOMETRY]
-        step = step * (by_part(model.sigmas)[:, ODOMETRY] if model else 1)
-        poses, ground = follow(
-            self.poses(count, shown),
-            self.priors.arrays(priors),
-            now.ground or UNSOLVED,
-            solved,
-            self.graph.root_of(count - 1),
-            step,
-            self.config.gate,
+    def _solve(self, is_final: bool) -> LastSolve:
+        config, overrules, sensors = self.config, self.overrules.rows, self.sensors
+        last_weights = self.published.solution.weights
+        count, edges, priors = self.arrived()
+        order = self.graph.timeline(count, edges)[0]
+        last_poses = self.published.live.first(count)
+        poses_stand = not is_final and self.graph.last_join <= len(last_weights)
+        weights_stand = config.filter == "cycles" and not (overrules or self._has_new_overrules)
+        are_most = 2 * len(last_weights) > len(edges)
+        request = Request(
+            edges=edges,
+            order=order,
+            config=config,
+            is_final=is_final,
+            overrules=overrules,
+            world=self._world(priors, order) if priors else None,
+            sensors=sensors,
+            last_poses=last_poses if poses_stand else None,
+            last_weights=last_weights if weights_stand and are_most else None,
         )
-        return Shown(now, LivePoses(poses, now.terms, now.stretch, now.step), ground)
+        solved = solve(request)
+        self._schedule.note_full_solve(self._last.rejected_run, last_poses, solved.solution)
+        return solved
+
+    def _world(self, priors: int, order: np.ndarray) -> World:
+        key, pose = self.placement
+        keyframe = None if key is None else self.graph.index.get(key)
+        if keyframe is None or keyframe >= len(order):
+            keyframe = order[0]
+        return World(self.priors.table(priors), keyframe, pose)
+
+    def _publish(self, solved: LastSolve) -> None:
+        with self.lock:
+            count, priors = len(self.graph.keys), len(self.priors.attached)
+        current, by_edges = solved.current, self._by_edges
+        # The published poses are still being extended, so they are never taken up again.
+        if current is not by_edges.solution or by_edges.live is self.published.live:
+            by_edges = Published(current, LivePoses(current.poses, current))
+        by_edges.live.extend(self.graph, count)
+        published = by_edges
+        if priors > solved.solution.prior_count:
+            published = self._with_new_priors(by_edges, solved.solution, count, priors)
+        with self.lock:
+            published.live.extend(self.graph, len(self.graph.keys))
+            self._last, self._by_edges, self.published = solved, by_edges, published
+
+    def _with_new_priors(
+        self, by_edges: Published, full_solve: Solution, count: int, priors: int
+    ) -> Published:
+        model = full_solve.model
+        motion = model.motion if model else MotionStatistics.of(self.arrived().edges)
+        levels = by_part(model.levels)[:, ODOMETRY] if model else 1
+        poses, alignment = follow_priors(
+            self.poses(count, by_edges),
+            self.priors.table(priors),
+            full_solve,
+            newest_component=self.graph.first_of_component(count - 1),
+            step_sigmas=motion.usual_sigmas[:, ODOMETRY] * levels,
+            gate=self.config.gate,
+        )
+        solution = replace(by_edges.solution, alignment=alignment)
+        return Published(solution, LivePoses(poses, solution))

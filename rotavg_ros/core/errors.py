@@ -2,7 +2,8 @@
 
 from numpy.linalg import LinAlgError
 
-BREAKDOWNS = FloatingPointError, LinAlgError, RuntimeError  # The last is SuperLU's.
+# What exhausted precision raises. The last is SuperLU's.
+NUMERICAL_ERRORS = FloatingPointError, LinAlgError, RuntimeError
 
 
 class RotavgError(ValueError):

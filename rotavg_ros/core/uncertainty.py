@@ -1,5 +1,9 @@
-"""How uncertain the poses are, from the normal equations of all that is accepted."""
+"""How uncertain the poses are: marginal covariances, from the normal equations of all that is used.
 
+They take the verdicts as given, and allow for what a learned noise model leaves out.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,130 +11,144 @@ import numpy as np
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import SPATIAL, transposed
-from rotavg_ros.core.cycles.drive import Drive, step_reach, tree_costs
-from rotavg_ros.core.cycles.short import tells_nothing
-from rotavg_ros.core.cycles.solution import Model
-from rotavg_ros.core.measurements.table import LOOP, ODOMETRY, Edges
-from rotavg_ros.core.model import calibration, priors
-from rotavg_ros.core.model.holding import Holding
-from rotavg_ros.core.model.noise import by_part
-from rotavg_ros.core.model.sender import Sender
-from rotavg_ros.core.model.shapes import Shapes, as_sent_where_needed
-from rotavg_ros.core.refinement.joint import JointProblem, System
+from rotavg_ros.core.cycles.odometry_tree import OdometryTree, step_path_lengths, tree_costs
+from rotavg_ros.core.cycles.short_cycles import tell_nothing
+from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY, ROTATION, EdgeTable
+from rotavg_ros.core.model import hyperparameters as hyper
+from rotavg_ros.core.model.calibration import HELD_FIXED, with_usual_drift
+from rotavg_ros.core.model.edge_noise import by_part
+from rotavg_ros.core.model.factors import FINAL_WIDTH, SensorFactors
+from rotavg_ros.core.model.modelled_edges import ModelledEdges, with_positions_as_sent
+from rotavg_ros.core.model.motion import MotionStatistics
+from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
+from rotavg_ros.core.refinement.factor_graph import FactorGraph
+from rotavg_ros.core.refinement.linear_system import LinearSystem
 
-_SAMPLES, _BATCHES = 12, 4
+_SAMPLES, _BATCHES = 12, 4  # of the noise; 48 give a sigma to a tenth, in little memory
+_FULL_WEIGHT = 0.5  # An edge with more has lost it to chance, and none of its information.
+_HONEST_SPREADS = 1.5  # A learned level within so many of the stated one does not contradict it.
 
 
 class Uncertainty:
-    """Keyframes are numbered as they arrived. Covariances are of twists: rotation first, about the
-    keyframe's position, in the world's axes.
+    """Keyframes are numbered as they arrived, and were taken in that `order`.
+
+    Covariances are of twists about a point, in the axes of the `solution`'s poses.
     """
 
     def __init__(
         self,
-        edges: Edges,
-        weights: np.ndarray,
+        edges: EdgeTable,
+        sensors: Sequence[SensorFactors],
         order: np.ndarray,
-        poses: Poses,
-        model: Model | None,
-        holding: Holding | None,
+        solution: Solution,
     ) -> None:
-        self.count, self._rank, self._poses = poses.size, np.argsort(order), poses
-        doubt = np.zeros((2, len(edges)))
-        if model:
-            doubt[:, : model.doubt.shape[1]] = model.doubt
-        edges = replace(self._ranked(edges), doubt=doubt)
-        sender = replace(model.sender if model else Sender.of(edges), twists=SPATIAL)
-        rows = np.flatnonzero((weights > 0) | (doubt[0] > 0))
-        edges = as_sent_where_needed(edges[rows], sender)
-        cost = tree_costs(self.count, edges, sender, np.random.default_rng(0))
-        self._drive = drive = Drive.of(self.count, edges, sender, cost)
-        near, used = drive.closing[drive.shapes.kinds[drive.closing] != LOOP], drive.rows > -2
-        used[near] = ~tells_nothing(drive.odometry.cycles(drive.shapes[near]))
-        self._sigmas, self._spreads = _noise(drive, model)
-        if holding:
-            holding = holding._replace(
-                anchors=replace(holding.anchors, k=self._rank[holding.anchors.k])
-            )
-        # An edge within its noise has lost some weight to chance, and none of its information.
-        weights = np.r_[weights[rows], 0][drive.rows[used]]
-        weights = np.where(weights > 0, np.minimum(2 * weights, 1), 1)
-        self._axes = _roughest_axes(drive.steps)
-        self._parts = self._widened(drive.shapes[used]), weights, holding
-        self._ordered = poses.take(order)
-        self._system: System | None = None
-
-    def _factored(self, wanted: np.ndarray) -> System:
-        """With these keyframes among its unknowns. A second one has them all."""
-        if self._system and np.isin(wanted, self._system.problem.runs.kept).all():
-            return self._system
-        wanted, (shapes, weights, holding) = self._rank if self._system else wanted, self._parts
-        self._system = None  # Free the old factor first.
-        problem = JointProblem(self._drive.forest, shapes, True, holding, wanted)
-        self._system = System(problem, self._ordered, self._sigmas, weights)
-        return self._system
+        self.keyframe_count = solution.poses.size
+        self._rank, self._positions = np.argsort(order), solution.poses.t
+        self._sensors = [sensor.renumbered(self._rank) for sensor in sensors]
+        self._tree, weights = _tree_of_accepted(self._renumbered(edges), solution)
+        tree = self._tree
+        near = tree.closing_rows[tree.edges.kinds[tree.closing_rows] != LOOP]
+        used = np.ones(len(tree.edges), bool)
+        used[near] = ~tell_nothing(tree.odometry.cycles(tree.edges[near]))
+        self._axis_widths = _axis_widths(tree.steps)
+        self._edges = self._widened(tree.edges[used])
+        self._weights = np.where(weights > 0, np.minimum(weights / _FULL_WEIGHT, 1), 1)[used]
+        levels, prior = _reported_noise(tree, solution.model)
+        self._estimate = Estimate(solution.poses.take(order), levels, prior, states=solution.states)
+        self._system: LinearSystem | None = None
 
     def of_sum(self, keyframes: list[int], signs: list[int], point: np.ndarray) -> np.ndarray:
-        """Of the signed sum of some keyframes' twists, about a `point`."""
-        carried = SPATIAL.shift(point - self._poses.t[:, keyframes]) * np.c_[signs][:, None]
+        """(6, 6): of the signed sum of some keyframes' twists."""
+        to_point = SPATIAL.shift(point - self._positions[:, keyframes]) * np.c_[signs][:, None]
         ranks = self._rank[keyframes]
-        return self._factored(ranks).covariance(ranks, carried, self._spreads)
-
-    def of_steps(self, steps: Edges, poses: Poses, point: np.ndarray) -> np.ndarray:
-        """What further steps add. `poses` are those of their ends j."""
-        sender, stated = self._drive.shapes.sender, self._drive.shapes.stated
-        roots = self._widened(
-            Shapes.of(steps, len(steps), step_reach(steps, sender), sender, stated)
+        return self._system_with(ranks).covariance(
+            ranks, to_point, self._estimate.calibration_prior
         )
-        roots = SPATIAL.shift(point - poses.t) @ SPATIAL.turn(poses.R) @ roots.roots(self._sigmas)
-        return (roots @ transposed(roots)).sum(axis=0)
 
-    def sigmas_off(self, edges: Edges, inside: np.ndarray) -> np.ndarray:
-        """How far each edge is off: in its own sigmas and, unless it is `inside`, the map's."""
-        drive, poses, sender = self._drive, self._ordered, self._drive.shapes.sender
-        edges = as_sent_where_needed(self._ranked(edges), sender)
-        reach = drive.forest.between(drive.forest.accumulate(drive.steps.reach), edges.i, edges.j)
-        shapes = Shapes.of(edges, 0, reach, sender, drive.shapes.stated)
-        (error, axes), roots = shapes.linearize(poses), shapes.roots(self._sigmas)
-        covariance = roots @ transposed(roots)
-        if (out := ~inside).any():
-            system = self._factored(np.r_[edges.i[out], edges.j[out]])
+    def of_steps(self, steps: EdgeTable, world_T_j: Poses, point: np.ndarray) -> np.ndarray:
+        """(6, 6): what further steps add."""
+        motion = self._tree.motion
+        edges = self._widened(self._modelled(steps, len(steps), step_path_lengths(steps, motion)))
+        to_point = SPATIAL.shift(point - world_T_j.t) @ SPATIAL.turn(world_T_j.R)
+        noise = to_point @ edges.sqrt_covariance_at(self._estimate.levels)
+        return (noise @ transposed(noise)).sum(axis=0)
+
+    def sigmas_off(self, table: EdgeTable, accepted: np.ndarray) -> np.ndarray:
+        """How far each edge is off: in its own sigmas and, unless it is `accepted`, the map's."""
+        tree, estimate = self._tree, self._estimate
+        table = with_positions_as_sent(self._renumbered(table), tree.motion)
+        edges = self._modelled(table, 0, tree.forest.path_sums(tree.travelled, table.i, table.j))
+        residuals, to_world = edges.linearize(estimate.poses)
+        own = edges.sqrt_covariance_at(estimate.levels)
+        covariance = own @ transposed(own)
+        if not accepted.all():
+            i, j = edges.i[~accepted], edges.j[~accepted]
+            system, to_edge = self._system_with(np.r_[i, j]), transposed(to_world[~accepted])
             for seed in range(_BATCHES):
-                changes = system.simulate(self._spreads, _SAMPLES, seed)[0]
-                samples = transposed(axes[out]) @ system.between(
-                    changes, edges.i[out], edges.j[out]
-                )
-                covariance[out] += samples @ transposed(samples) / (_SAMPLES * _BATCHES)
-        return np.sqrt(
-            (error * np.linalg.solve(covariance, error[:, :, None])[:, :, 0]).sum(axis=1)
-        )
+                twists = system.sample(estimate.calibration_prior, _SAMPLES, seed).twists
+                samples = to_edge @ system.relative(twists, i, j)
+                covariance[~accepted] += samples @ transposed(samples) / (_SAMPLES * _BATCHES)
+        weighted = np.linalg.solve(covariance, residuals[:, :, None])[:, :, 0]
+        return np.sqrt((residuals * weighted).sum(axis=1))
 
-    def _widened(self, shapes: Shapes) -> Shapes:
-        bare = (shapes.edges.given.sum(axis=0) == 0)[:, None, None]
-        return replace(shapes, root=shapes.root * np.where(bare, self._axes[:, None], 1))
+    def _system_with(self, wanted: np.ndarray) -> LinearSystem:
+        """With these keyframes among its unknowns. If a second one is needed, it has them all."""
+        if self._system:
+            if np.isin(wanted, self._system.graph.unknowns).all():
+                return self._system
+            wanted = self._rank
+        self._system = None  # Free the old factorisation first.
+        graph = FactorGraph(self._tree.forest, self._edges, self._sensors, wanted=wanted)
+        of_sensors = [sensor.first_weights(self._estimate, FINAL_WIDTH) for sensor in self._sensors]
+        self._system = LinearSystem(graph, self._estimate, [self._weights, *of_sensors])
+        return self._system
 
-    def _ranked(self, edges: Edges) -> Edges:
-        return edges.between(self._rank[edges.i], self._rank[edges.j])
+    def _modelled(self, table: EdgeTable, step_count: int, lengths: np.ndarray) -> ModelledEdges:
+        known = self._tree.edges
+        return ModelledEdges.of(table, step_count, lengths, known.motion, known.stated_levels)
+
+    def _widened(self, edges: ModelledEdges) -> ModelledEdges:
+        widths = np.where(edges.table.has_covariance[:, None, None], 1, self._axis_widths[:, None])
+        return replace(edges, sqrt_covariance=edges.sqrt_covariance * widths)
+
+    def _renumbered(self, edges: EdgeTable) -> EdgeTable:
+        return edges.renumbered(self._rank[edges.i], self._rank[edges.j])
 
 
-def _roughest_axes(steps: Shapes) -> np.ndarray:
-    """A learned level is a mean over three axes, of which a wheeled robot errs on few."""
-    motions = np.r_[so3.log(steps.edges.i_R_j), steps.edges.i_t_j][
-        :, steps.say >= steps.say.mean() / 2
-    ]
-    if motions.shape[1] < 5:
+def _tree_of_accepted(edges: EdgeTable, solution: Solution) -> tuple[OdometryTree, np.ndarray]:
+    """In space, with wrong steps as the guesses that they were; and the weights of its edges."""
+    model, count = solution.model, solution.poses.size
+    guess_sigmas = np.zeros((2, len(edges)))
+    if model:
+        guess_sigmas[:, : model.guess_sigmas.shape[1]] = model.guess_sigmas
+    edges = replace(edges, guess_sigmas=guess_sigmas)
+    motion = replace(model.motion if model else MotionStatistics.of(edges), space=SPATIAL)
+    rows = np.flatnonzero((solution.weights > 0) | edges.is_guess)
+    edges = with_positions_as_sent(edges[rows], motion)
+    costs = tree_costs(count, edges, motion, np.random.default_rng(0))
+    tree = OdometryTree.of(count, edges, motion, costs)
+    with_gaps = np.r_[solution.weights[rows], 0]
+    return tree, with_gaps[tree.source_rows]
+
+
+def _axis_widths(steps: ModelledEdges) -> np.ndarray:
+    """(6,). A learned level is a mean over three axes, of which a wheeled robot errs on few."""
+    moving = steps.learning_weights >= steps.learning_weights.mean() / 2
+    motions = np.r_[so3.log(steps.table.i_R_j), steps.table.i_t_j][:, moving]
+    if motions.shape[1] < 5:  # too few for a fourth difference
         return np.ones(6)
-    rough = np.median(np.diff(motions, 4) ** 2, axis=1).reshape(2, 3) + 1e-30
-    return np.sqrt(np.maximum(rough / rough.mean(axis=1, keepdims=True), 1)).ravel()
+    roughness = np.median(np.diff(motions, 4) ** 2, axis=1).reshape(2, 3) + 1e-30
+    return np.sqrt(np.maximum(roughness / roughness.mean(axis=1, keepdims=True), 1)).ravel()
 
 
-def _noise(drive: Drive, model: Model | None) -> tuple[np.ndarray, np.ndarray]:
-    """A sender whom the cycles do not contradict is taken at its word."""
-    sigmas, spreads = (
-        (model.sigmas, model.spreads) if model else (drive.prior.peak(), calibration.OFF)
-    )
-    learned, stated = by_part(sigmas), drive.shapes.stated
-    honest = np.abs(np.log(learned / (stated + 1e-300))) < 1.5 * priors.HONEST_SPREAD
-    if not honest[0, ODOMETRY]:
-        spreads = calibration.with_usual_drift(spreads, sigmas, drive.steps)
-    return np.append(np.where(honest, stated, learned * priors.LEARNED_DOUBT), 1), spreads
+def _reported_noise(
+    tree: OdometryTree, model: LearnedModel | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Levels and a calibration prior. Covariances that no cycle contradicts stand as stated."""
+    levels = model.levels if model else tree.level_prior.peak()
+    prior = model.calibration_prior if model else HELD_FIXED
+    learned, stated = by_part(levels), tree.edges.stated_levels
+    is_honest = np.abs(np.log(learned / (stated + 1e-300))) < _HONEST_SPREADS * hyper.HONEST_SPREAD
+    if not is_honest[ROTATION, ODOMETRY]:
+        prior = with_usual_drift(prior, levels, tree.steps)
+    return np.append(np.where(is_honest, stated, learned * hyper.LEARNED_LEVEL_MARGIN), 1), prior

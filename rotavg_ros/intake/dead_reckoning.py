@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.measurements.edge import Edge, Key, pose_of_edge
+from rotavg_ros.core.measurements.edge_table import NEAR_SPAN
 from rotavg_ros.core.measurements.ordering import split_key
-from rotavg_ros.core.measurements.table import NEAR_GAP
 from rotavg_ros.intake.stamps import SECOND_NS
 
 # After a longer silence, a new root is a restart of the front-end, and not just lost tracking.
@@ -42,7 +42,7 @@ class DeadReckoning:
         self._guessed_roots: set[Key] = set()
         self._odom_T_root: dict[Key, Poses] = {}
         self._placements: dict[Key, _Placement] = {}
-        self._recent: deque[_RecentKeyframe] = deque(maxlen=NEAR_GAP)
+        self._recent: deque[_RecentKeyframe] = deque(maxlen=NEAR_SPAN)
         self._just_resumed = False  # Then the next root does not continue from the last keyframe.
 
     def odom_pose(self, key: Key) -> Poses:
@@ -151,7 +151,7 @@ class DeadReckoning:
         period_ns = _elapsed_ns(second_last.stamp_ns, last.stamp_ns)
         missed_keyframes = elapsed_ns / period_ns if period_ns > 0 else 0
         keys_per_step = abs(last_number - second_last_number)
-        max_advance = keys_per_step * (NEAR_GAP + _MAX_KEY_RATE_RATIO * missed_keyframes)
+        max_advance = keys_per_step * (NEAR_SPAN + _MAX_KEY_RATE_RATIO * missed_keyframes)
         return 0 < number - last_number <= max_advance
 
 

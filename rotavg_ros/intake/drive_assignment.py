@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rotavg_ros.core.measurements.edge import Edge, Key, rekeyed
+from rotavg_ros.core.measurements.edge_table import NEAR_SPAN
 from rotavg_ros.core.measurements.ordering import split_key
-from rotavg_ros.core.measurements.table import NEAR_GAP
 from rotavg_ros.intake.drive_keys import FIRST_DRIVE, key_in_drive, split_drive
 from rotavg_ros.intake.step_chain import NumberedEdge, StepChain
 
@@ -206,7 +206,7 @@ class DriveAssigner:
         series.held_edges.append(step.edge)
         if series.held_steps_show_restart(_STEPS_FOR_RESTART):
             return self._release(series, restart=True)
-        if len(series.held_steps) >= NEAR_GAP:  # So many agree that they are further measurements.
+        if len(series.held_steps) >= NEAR_SPAN:  # So many agree that they are further measurements.
             return self._release(series)
         return []
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.edge import Edge, Key, pose_of_edge
+from rotavg_ros.core.measurements.edge_table import NEAR_SPAN
 from rotavg_ros.core.measurements.ordering import split_key
-from rotavg_ros.core.measurements.table import NEAR_GAP
 from rotavg_ros.intake.pose_distance import equal_within_rounding, pose_distance
 from rotavg_ros.intake.stamps import SECOND_NS
 
@@ -81,7 +81,7 @@ class StepChain:
 
     def is_near_edge(self, new: NumberedEdge) -> bool:
         """Whether it spans too few keyframes to be a loop."""
-        return self._index_of(new.newer) - self._index_of(new.older) <= NEAR_GAP
+        return self._index_of(new.newer) - self._index_of(new.older) <= NEAR_SPAN
 
     def is_retraced_by(self, new: NumberedEdge) -> bool:
         """Whether `new` looks like a step between keys that already have their steps."""
@@ -100,7 +100,7 @@ class StepChain:
 
     def is_in_sliding_window(self, new: NumberedEdge) -> bool:
         """Whether it is so recent that the front-end may be refining its own step."""
-        if len(self._step_ends) - self._index_of(new.newer) > NEAR_GAP:
+        if len(self._step_ends) - self._index_of(new.newer) > NEAR_SPAN:
             return False
         last_step = self._step_to[self._step_ends[-1]]
         last_ns = last_step.edge.stamp_ns or 0
@@ -149,7 +149,7 @@ class StepChain:
         """The drive's first messages may have been lost. If so, `new` lies just before the first
         stored step by its keys, but after it in time."""
         keys_per_step = next_step.newer - next_step.older
-        just_before = next_step.older - new.newer <= NEAR_GAP * keys_per_step
+        just_before = next_step.older - new.newer <= NEAR_SPAN * keys_per_step
         stamped_later = (new.edge.stamp_ns or 0) > (next_step.edge.stamp_ns or math.inf)
         return just_before and stamped_later and self.is_at_start(new)
 

@@ -32,7 +32,7 @@ def solved(edges, **settings):
     return backend
 
 
-def tracked(edges, backend=None):
+def updated(edges, backend=None):
     """Fast updates alone, as they stand with no optimisation."""
     backend = backend or Backend()
     for edge in edges:

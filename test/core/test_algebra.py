@@ -13,13 +13,13 @@ from scipy.sparse import identity
 from scipy.spatial.transform import Rotation
 
 from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.algebra.factor import Factor
+from rotavg_ros.core.algebra.cholesky import SparseCholesky
 from rotavg_ros.core.algebra.laplacian import Laplacian
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
-from rotavg_ros.core.algebra.twists import Twists
+from rotavg_ros.core.algebra.twists import TwistSpace
 from rotavg_ros.core.averaging.costs import irls_weights
-from rotavg_ros.core.online.growing import GrowingInverse
+from rotavg_ros.core.online.growing_inverse import GrowingInverse
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -52,7 +52,7 @@ def test_log_undoes_exp_from_zero_to_a_half_turn(angle):
 
 @given(rngs)
 def test_a_twist_is_a_screw_motion(rng):
-    twists = Twists(np.eye(6))
+    twists = TwistSpace(np.eye(6))
     twist = rng.normal(0, 0.6, (1, 6))
     generator = np.zeros((4, 4))
     generator[:3, :3] = so3.skew(twist[:, :3].T)[0]
@@ -89,7 +89,7 @@ def test_paths_in_a_small_tree():
     assert forest.ancestor(np.full(4, 3), heights=np.arange(4)).tolist() == [3, 2, 1, 0]
     a, b = np.array([3]), np.array([4])
     assert forest.common_ancestor(a, b).tolist() == [1]
-    assert forest.between(forest.accumulate(lengths), a, b).tolist() == [4 + 2 + 8]
+    assert forest.path_sums(forest.accumulate(lengths), a, b).tolist() == [4 + 2 + 8]
     assert forest.crossings(a, b, np.ones(1)).tolist() == [0, 0, 1, 1, 1]
 
 
@@ -102,7 +102,7 @@ def test_forest_agrees_with_networkx(rng):
     graph = nx.MultiGraph()
     graph.add_weighted_edges_from(zip(i, j, cost, strict=True))
     tree = nx.Graph(nx.minimum_spanning_tree(graph))
-    assert cost[forest.holds(len(i))].sum() == pytest.approx(tree.size("weight"))
+    assert cost[forest.edge_mask(len(i))].sum() == pytest.approx(tree.size("weight"))
 
     expected = np.zeros(count)
     for a, b in zip(i, j, strict=True):
@@ -117,17 +117,17 @@ def test_forest_agrees_with_networkx(rng):
 
 
 @pytest.mark.parametrize(
-    "count, edges, unordered, tolerance",
+    "count, edges, is_view_graph, tolerance",
     [(50, 150, False, 1e-9), (50, 900, True, 1e-9), (700, 9000, True, 0.01)],
     ids=["sparse", "dense_cholesky", "conjugate_gradients"],
 )
-def test_each_laplacian_solver_fits_differences(count, edges, unordered, tolerance):
+def test_each_laplacian_solver_fits_differences(count, edges, is_view_graph, tolerance):
     rng = np.random.default_rng(0)
     i, j = random_pairs(rng, count, edges)
-    laplacian = Laplacian(count, i, j, unordered)
+    laplacian = Laplacian(count, i, j, is_view_graph)
     weights = rng.uniform(0.1, 1, len(i))
     x = rng.normal(size=(3, count))
-    found = laplacian.factor(weights)(laplacian.gather(weights * (x[:, j] - x[:, i])))
+    found = laplacian.factorise(weights)(laplacian.gather(weights * (x[:, j] - x[:, i])))
     assert np.allclose(found, x - x[:, laplacian.root], atol=tolerance)
 
 
@@ -148,11 +148,11 @@ def test_a_grown_inverse_equals_a_fresh_factorisation(rng):
 
 def test_a_factorisation_dropped_in_another_thread_goes_back_to_its_own():
     matrix = identity(3, format="csc")
-    factorisations = [Factor(matrix)]
+    factorisations = [SparseCholesky(matrix)]
     handed_back = factorisations[0]._handed_back
     other = threading.Thread(target=factorisations.clear)
     other.start()
     other.join()
     assert len(handed_back) == 1
-    Factor(matrix)
+    SparseCholesky(matrix)
     assert not handed_back

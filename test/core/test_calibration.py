@@ -10,7 +10,7 @@ from benchmarks.graphs import PublicData
 from rotavg_ros import Trajectory
 from rotavg_ros.evaluation.simulation import FrontEnd, simulate
 
-from .drives import changed, drive, errors, solved, tracked, true_edge, turned
+from .drives import changed, drive, errors, solved, true_edge, turned, updated
 
 LOOP_SIGMA_DEG, LOOP_SIGMA_M = 0.2, 0.1
 
@@ -90,7 +90,7 @@ def test_a_drift_with_every_step_is_removed_from_the_map_and_from_new_odometry()
         """The turn over a further stretch of short steps."""
         step = changed(true_edge(truth, 0, 1), quat_xyzw=(0, 0, 0, 1), translation=(0, 0, 0.3))
         keys = range(1499, 1599)
-        tracked([turned(changed(step, source=k, target=k + 1), drift_deg) for k in keys], solution)
+        updated([turned(changed(step, source=k, target=k + 1), drift_deg) for k in keys], solution)
         ends = Rotation.from_quat([solution.pose(key).quat_xyzw for key in (1499, 1599)])
         return np.degrees((ends[0].inv() * ends[1]).magnitude())
 

@@ -4,16 +4,19 @@ import logging
 
 import numpy as np
 import pytest
+from rotavg_ros.core.cycles.contest import joint_covariance
+from rotavg_ros.core.cycles.drive import tree_costs
 from scipy.spatial.transform import Rotation
 
 from benchmarks.scenes import manhattan
 from benchmarks.situations import situation
 from rotavg_ros import Backend, Edge, Trajectory
-from rotavg_ros.core import solve
-from rotavg_ros.core.cycles.contest import joint_covariance
-from rotavg_ros.core.cycles.drive import Drive, tree_costs
-from rotavg_ros.core.model import calibration
-from rotavg_ros.core.model.sender import Sender
+from rotavg_ros.core import methods
+from rotavg_ros.core.cycles.joint_compatibility import joint_covariance
+from rotavg_ros.core.cycles.odometry_tree import OdometryTree, tree_costs
+from rotavg_ros.core.model.calibration import HELD_FIXED
+from rotavg_ros.core.model.edge_noise import STEP_LEVELS
+from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.evaluation.report import report
 from rotavg_ros.evaluation.runs import Run
 
@@ -22,14 +25,13 @@ from .drives import changed, drive, errors, solved, true_edge, turned
 STILL = (0, 0, 0, 1)
 
 
-def as_drive(edges):
+def as_tree(edges):
     backend = Backend()
     backend.add_edges(edges)
-    count, table, _ = backend._engine.sizes()
-    sender = Sender.of(table)
-    return Drive.of(
-        count, table, sender, tree_costs(count, table, sender, np.random.default_rng(0))
-    )
+    count, table, _ = backend._engine.arrived()
+    motion = MotionStatistics.of(table)
+    costs = tree_costs(count, table, motion, np.random.default_rng(0))
+    return OdometryTree.of(count, table, motion, costs)
 
 
 def test_the_cycles_joint_covariance_is_that_of_simulated_noise():
@@ -47,15 +49,15 @@ def test_the_cycles_joint_covariance_is_that_of_simulated_noise():
         return turned(changed(edge, translation=shift), np.degrees(error[3:]))
 
     def cycles_of(edges):
-        built = as_drive(edges)
-        return built, built.odometry.cycles(built.shapes[built.closing])
+        tree = as_tree(edges)
+        return tree, tree.odometry.cycles(tree.edges[tree.closing_rows])
 
-    built, cycles = cycles_of(exact)
-    sigmas = np.append(built.shapes.stated, 1)
-    steps = built.odometry.shared(cycles, sigmas[None, [0, 3, 6]] ** 2)[0]
-    root = np.linalg.cholesky(joint_covariance(cycles, steps, sigmas, calibration.OFF))
+    tree, cycles = cycles_of(exact)
+    levels = np.append(tree.edges.stated_levels, 1)
+    (of_steps,) = tree.odometry.shared_covariances(cycles, levels[None, STEP_LEVELS] ** 2)
+    lower = np.linalg.cholesky(joint_covariance(cycles, of_steps, levels, HELD_FIXED))
     samples = np.array([cycles_of(map(noisy, exact))[1].error.ravel() for _ in range(200)])
-    spectrum = np.linalg.eigvalsh(np.cov(np.linalg.solve(root, samples.T)))
+    spectrum = np.linalg.eigvalsh(np.cov(np.linalg.solve(lower, samples.T)))
     assert spectrum.min() > 0.4 and spectrum.max() < 1.9  # 200 samples of 18 scatter 0.5 to 1.7
 
 
@@ -107,8 +109,10 @@ def test_the_gate_makes_verdicts_stricter_or_more_lenient():
 
 def test_probabilities_tell_true_loops_from_false_ones():
     simulated, _ = drive(false_share=0.5)
-    chances = solved(simulated.edges).verdicts().probabilities
-    assert chances[~simulated.false].min() > 0.99 and chances[simulated.false].max() < 0.01
+    probabilities = solved(simulated.edges).verdicts().probabilities
+    assert (
+        probabilities[~simulated.false].min() > 0.99 and probabilities[simulated.false].max() < 0.01
+    )
 
 
 def test_a_position_is_measured_in_the_frame_of_its_source_whichever_is_newer():
@@ -133,12 +137,12 @@ def test_a_dense_clean_graph_keeps_its_loops(planar):
     assert errors(backend, truth)[1] < 0.1
 
 
-def test_a_solve_that_breaks_down_falls_back_and_says_so(monkeypatch, caplog):
+def test_a_solve_that_runs_out_of_precision_falls_back_and_says_so(monkeypatch, caplog):
     def singular(*_, **__):
         raise np.linalg.LinAlgError("singular")
 
     simulated, truth = drive()
-    monkeypatch.setattr(solve, "review_drive", singular)
+    monkeypatch.setattr(methods, "full_solve", singular)
     with caplog.at_level(logging.WARNING):
         backend = solved(changed(edge, covariance=1e-4 * np.eye(6)) for edge in simulated.edges)
     assert "without the covariances" in caplog.text and "paper's method" in caplog.text

@@ -10,12 +10,12 @@ import pytest
 from rotavg_ros import Backend, Config, Edge
 from rotavg_ros.evaluation.runs import run_online
 
-from .drives import changed, drive, errors, solved, tracked, true_edge, turned
+from .drives import changed, drive, errors, solved, true_edge, turned, updated
 
 
 def test_fast_updates_alone_match_rotation_averaging_in_batch():
     simulated, _ = drive(false_share=0.5)
-    backend = tracked(simulated.edges)
+    backend = updated(simulated.edges)
     assert np.mean(backend.verdicts().accepted == ~simulated.false) > 0.995
     batch = solved(simulated.edges, refine=False).trajectory()
     assert (errors(backend, batch) < [0.05, 0.1]).all()
@@ -58,14 +58,14 @@ def test_a_loop_is_pending_until_an_update():
 def test_a_loop_sent_before_its_keyframes_odometry_is_closed_at_once():
     simulated, _ = drive()
     *before, step, loop = simulated.edges[: simulated.loop.argmax() + 1]
-    usual, swapped = tracked([*before, step, loop]), tracked([*before, loop, step])
+    usual, swapped = updated([*before, step, loop]), updated([*before, loop, step])
     assert (errors(swapped, usual.trajectory()) < 0.05).all()
 
 
 def test_later_updates_keep_the_gain_of_refinement_and_calibration():
     simulated, truth = drive(1500, bias_deg_per_m=0.02)
     cut = np.flatnonzero(simulated.loop)[-30]
-    kept = tracked(simulated.edges[cut:], solved(simulated.edges[:cut]))
+    kept = updated(simulated.edges[cut:], solved(simulated.edges[:cut]))
     plain = solved(simulated.edges, refine=False)
     assert errors(kept, truth)[1] < 0.7 * errors(plain, truth)[1]
 
@@ -78,7 +78,7 @@ def test_a_false_loop_that_came_first_is_overturned():
     false = changed(false, translation=np.add(false.translation, (3, 0, 0)))
     backend = solved([*simulated.edges[:first], false])
     assert backend.verdicts().accepted[first]
-    tracked(simulated.edges[first:], backend)
+    updated(simulated.edges[first:], backend)
     assert backend.optimize_due
     backend.optimize()
     assert np.flatnonzero(~backend.verdicts().accepted).tolist() == [first]
@@ -95,7 +95,7 @@ def test_fast_updates_alone_overturn_an_old_loop():
     edges = [changed(e, covariance=loop if e.target - e.source > 1 else step) for e in edges]
     backend = solved(edges[: first + 1])
     assert backend.verdicts().accepted[first]
-    verdicts = tracked(edges[first + 1 :], backend).verdicts()
+    verdicts = updated(edges[first + 1 :], backend).verdicts()
     assert np.flatnonzero(~verdicts.accepted).tolist() == [first]
 
 
@@ -105,10 +105,10 @@ def test_a_large_correction_waits_for_support():
     false = [Edge(k, k + 60, (0, 1, 0, 0), (0, 0, 0)) for k in range(0, 24, 6)]
     backend = solved([*simulated.edges[: rows[0]], *false])
     before = backend.newest().position
-    tracked(simulated.edges[rows[0] : rows[0] + 1], backend)
+    updated(simulated.edges[rows[0] : rows[0] + 1], backend)
     assert backend.verdicts().pending[-1] and backend.verdicts().probabilities[-1] > 0.5
     assert backend.newest().position == pytest.approx(before) and not backend.update_due
-    status = tracked(simulated.edges[rows[0] + 1 : rows[10] + 1], backend).status()
+    status = updated(simulated.edges[rows[0] + 1 : rows[10] + 1], backend).status()
     assert (status.loops_accepted, status.edges_pending) == (11, 0)
 
 
@@ -127,12 +127,12 @@ def test_lost_tracking_starts_a_component_that_a_loop_merges():
     simulated, truth = drive()
     first = int(simulated.loop.argmax())
     edges = [edge for k, edge in enumerate(simulated.edges) if k != first - 20]
-    backend = tracked(edges[: first - 1])
+    backend = updated(edges[: first - 1])
     apart = backend.trajectory()
     start = int(apart.components.argmax())
     assert backend.status().components == 2
     assert np.allclose(apart.positions[start], apart.positions[start - 1])
-    tracked(edges[first - 1 :], backend)
+    updated(edges[first - 1 :], backend)
     assert backend.status().components == 1
     assert errors(backend, truth)[1] < 1.5
 
@@ -157,25 +157,25 @@ def test_new_settings_call_for_a_new_solve():
 
 
 def test_a_full_solve_frees_the_last_one_without_the_garbage_collector():
-    backend = tracked(drive(false_share=0.5)[0].edges)
-    tracker = weakref.ref(backend._engine._solved.tracker)
+    backend = updated(drive(false_share=0.5)[0].edges)
+    incremental = weakref.ref(backend._engine._last.incremental)
     gc.disable()
     try:
         backend.optimize()
-        assert tracker() is None
+        assert incremental() is None
     finally:
         gc.enable()
 
 
 def test_what_a_large_graph_frees_is_built_again(monkeypatch):
     edges = drive(1500, false_share=0.3)[0].edges
-    usual = tracked(edges[1200:], solved(edges[:1200]))
-    for module in "online.tracker", "cycles.drive":
+    usual = updated(edges[1200:], solved(edges[:1200]))
+    for module in "online.incremental_solver", "cycles.odometry_tree":
         monkeypatch.setattr(f"rotavg_ros.core.{module}.LARGE", 0)
     backend = solved(edges[:1200])
     for first in range(1200, len(edges), 50):
-        backend._engine._solved.tracker.lighten()
-        tracked(edges[first : first + 50], backend)
+        backend._engine._last.incremental.release_caches()
+        updated(edges[first : first + 50], backend)
     assert (backend.verdicts().accepted == usual.verdicts().accepted).all()
     assert (errors(backend, usual.trajectory()) < 1e-3).all()
 

@@ -5,7 +5,7 @@ import pytest
 
 from rotavg_ros import Backend, Config
 
-from .drives import drive, errors, solved, tracked
+from .drives import drive, errors, solved, updated
 
 
 @pytest.mark.parametrize("covisibility", [0, 2])
@@ -13,7 +13,7 @@ def test_updates_alone_end_where_a_whole_solve_does(covisibility):
     simulated, truth = drive(
         700, false_share=0.5, false_kind="random", covisibility=covisibility, bias_deg_per_m=0.01
     )
-    warm = tracked(simulated.edges, Backend(Config(method="paper")))
+    warm = updated(simulated.edges, Backend(Config(method="paper")))
     warm.update()
     cold = solved(simulated.edges, method="paper")
     np.testing.assert_array_equal(warm.verdicts().accepted, ~simulated.false)

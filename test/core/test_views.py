@@ -11,9 +11,9 @@ from benchmarks.graphs import PublicData
 from rotavg_ros import Edge
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.triangles import noise_level, sample_triangles
-from rotavg_ros.core.cycles.seats import reinitialize_cameras
-from rotavg_ros.core.cycles.views import view_triangles
-from rotavg_ros.core.measurements.table import Edges
+from rotavg_ros.core.cycles.view_graph import view_triangles
+from rotavg_ros.core.cycles.view_graph_restarts import reinitialize_cameras
+from rotavg_ros.core.measurements.edge_table import EdgeTable
 from rotavg_ros.evaluation.metrics import evaluate
 
 from .drives import errors, solved, turned, views
@@ -24,7 +24,9 @@ def table(edges):
     ids, ends = np.unique([[e.source for e in edges], [e.target for e in edges]], return_inverse=1)
     i, j = ends.reshape(2, -1)
     turns = Poses(np.array([e.quat_xyzw for e in edges]).T, np.zeros((3, len(i))))
-    table = replace(Edges.guessed(i, j, turns, np.zeros((2, 1))), metric=np.zeros(len(i), bool))
+    table = replace(
+        EdgeTable.guessed(i, j, np.zeros(2)), i_R_j=turns.R, has_translation=np.zeros(len(i), bool)
+    )
     return len(ids), table.between(i, j)
 
 

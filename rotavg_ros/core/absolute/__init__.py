@@ -1,1 +1,1 @@
-"""Absolute measurements: find the world frame, and hold the map to it."""
+"""Priors: find their world frame, noise and scale, and follow them between full solves."""

@@ -9,7 +9,7 @@ Rotation averaging and position averaging both take steps of the form
     W      diag(w), one positive weight for each edge
     r, x   (k, m) and (k, n): one row for each of k axes, which all share L
 
-In code, x = laplacian.factor(w)(laplacian.gather(w * r)).
+In code, x = laplacian.factorise(w)(laplacian.gather(w * r)).
 
 L is singular, since a constant can be added to each component. The gauge is fixed by x = 0 at each
 component's lowest vertex, its root, whose row and column of L become the identity's. Alternatively,
@@ -26,7 +26,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csc_matrix, csr_matrix
 
-from rotavg_ros.core.algebra.factor import Factor
+from rotavg_ros.core.algebra.cholesky import SparseCholesky
 from rotavg_ros.core.algebra.trees import components
 
 Solve = Callable[[np.ndarray], np.ndarray]  # from b to the x with L x = b, both (k, n)
@@ -41,7 +41,7 @@ _MIN_CURVATURE = 1e-9  # of L's largest diagonal entry; less is rounding error, 
 class Laplacian:
     """The pattern of L for the edges i < j, each (m,), over `count` vertices; for any weights.
 
-    `unordered` marks a view graph. If it is `anchored`, priors fix the gauge instead of the roots.
+    If it `has_priors`, those fix the gauge instead of the roots.
     """
 
     def __init__(
@@ -49,20 +49,20 @@ class Laplacian:
         count: int,
         i: np.ndarray,
         j: np.ndarray,
-        unordered: bool = False,
-        anchored: bool = False,
+        is_view_graph: bool = False,
+        has_priors: bool = False,
     ) -> None:
         self.count = count
         self.i, self.j = i, j
         self.root = components(count, i, j)  # (n,)
-        self.free = (self.root != np.arange(count)) | anchored  # (n,): False where x is fixed at 0
-        self._fills_in = unordered and 2 * len(i) > _DENSE_DEGREE * count
+        self.free = (self.root != np.arange(count)) | has_priors  # (n,): False where x is 0
+        self._fills_in = is_view_graph and 2 * len(i) > _DENSE_DEGREE * count
 
     def gather(self, edge_values: np.ndarray) -> np.ndarray:
         """A times each row, from (k, m) to (k, n): add an edge's value at j, subtract it at i."""
         return np.array([self._incidence @ row for row in edge_values])
 
-    def factor(self, weights: np.ndarray, prior_weights: np.ndarray | float = 0.0) -> Solve:
+    def factorise(self, weights: np.ndarray, prior_weights: np.ndarray | float = 0.0) -> Solve:
         """A solver for L + diag(`prior_weights`), given the edges' `weights`, (m,)."""
         degree = np.bincount(self.i, weights, self.count) + np.bincount(self.j, weights, self.count)
         diagonal = np.where(self.free, degree + prior_weights, 1.0)
@@ -72,14 +72,14 @@ class Laplacian:
         if self._fills_in:
             # The transpose is the same matrix stored by rows, which multiplies faster.
             return _conjugate_gradients(matrix.T, diagonal, self.free)
-        factorisation = Factor(matrix)
+        factorisation = SparseCholesky(matrix)
         return lambda b: factorisation.solve(b.T).T
 
     def elimination_places(self) -> np.ndarray:
         """Each vertex's place, (n,), in an order that keeps a factorisation sparse."""
         edge_count = len(self.i)
         dominant_diagonal = np.full(self.count, edge_count + 1.0)  # Only the pattern matters.
-        return Factor(self._matrix(np.ones(edge_count), dominant_diagonal)).places
+        return SparseCholesky(self._matrix(np.ones(edge_count), dominant_diagonal)).places
 
     def _dense_cholesky(self, weights: np.ndarray, diagonal: np.ndarray) -> Solve:
         count = self.count
@@ -108,10 +108,10 @@ class Laplacian:
 
     @cached_property
     def _pattern(self) -> tuple[np.ndarray, ...]:
-        return compress(self.count, self.i, self.j)
+        return symmetric_pattern(self.count, self.i, self.j)
 
 
-def compress(count: int, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, ...]:
+def symmetric_pattern(count: int, i: np.ndarray, j: np.ndarray) -> tuple[np.ndarray, ...]:
     """The CSC pattern of a symmetric matrix with entries at (i, j), at (j, i) and on the diagonal.
 
     Returns `slots`, (2m + n,), the place in `data` to which each of those entries is added, in that

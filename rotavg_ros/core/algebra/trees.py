@@ -70,7 +70,7 @@ class Forest:
         """The number of edges between each vertex and its root, (n,)."""
         return self.from_root((self.edge >= 0).astype(np.intp))
 
-    def holds(self, edge_count: int) -> np.ndarray:
+    def edge_mask(self, edge_count: int) -> np.ndarray:
         """A mask, (m,), of the graph's edges that are in the forest."""
         mask = np.zeros(edge_count, bool)
         mask[self.edge[self.edge >= 0]] = True
@@ -111,7 +111,7 @@ class Forest:
             values = values + values[ancestor]
         return values
 
-    def between(self, totals: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def path_sums(self, totals: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The sum along each path from a to b, given the prefix sums `totals`."""
         return totals[a] + totals[b] - 2 * totals[self.common_ancestor(a, b)]
 
@@ -143,9 +143,9 @@ class Forest:
         # A path's weight enters at both of its ends, and cancels where they meet.
         vertices = np.r_[a, b, self.common_ancestor(a, b)]
         signed_weights = np.r_[weights, weights, -2.0 * weights]
-        return self.below(np.bincount(vertices, signed_weights, len(self.parent)))
+        return self.subtree_sums(np.bincount(vertices, signed_weights, len(self.parent)))
 
-    def below(self, values: np.ndarray) -> np.ndarray:
+    def subtree_sums(self, values: np.ndarray) -> np.ndarray:
         """Subtree sums, (n,): each vertex's value plus its descendants'; zero at the roots."""
         total = values.astype(float)
         if self._is_chain:
@@ -197,4 +197,4 @@ def keep_connected(
     if not rejoins.any():
         return kept
     kept_first = np.where(kept, -1.0, cost)
-    return kept | Forest.spanning(count, i, j, kept_first).holds(len(i))
+    return kept | Forest.spanning(count, i, j, kept_first).edge_mask(len(i))

@@ -25,7 +25,7 @@ _SPAN_TOLERANCE = 1e-6  # of a unit quaternion, or of the longest translation; l
 _ANGLE_OFFSET = 1e-4  # rad; keeps V's coefficients from 0 / 0, and hardly changes them
 
 
-class Twists:
+class TwistSpace:
     """The span of `basis`: all motions (d = 6), a plane's (3), or only their rotations (3, 1)."""
 
     def __init__(self, basis: np.ndarray) -> None:
@@ -50,8 +50,8 @@ class Twists:
         self._ad_table = basis.T @ (basis.T @ ad @ basis).reshape(6, -1)
 
     @staticmethod
-    def spanning(motions: Poses, metric: bool) -> "Twists":
-        """The smallest of those spaces for `motions`; with translations only if `metric`.
+    def spanning(motions: Poses, has_translation: bool) -> "TwistSpace":
+        """The smallest of those spaces for `motions`; with translations only if `has_translation`.
 
         A planar graph's exact zeros would otherwise pass for evidence of low noise.
         """
@@ -59,12 +59,12 @@ class Twists:
         _, axes = np.linalg.eigh(vector_parts @ vector_parts.T)
         normal, in_plane = axes[:, 2:], axes[:, :2]  # The normal is the main axis of rotation.
         planar_basis = np.block([[normal, np.zeros((3, 2))], [np.zeros((3, 1)), in_plane]])
-        planar = Twists(planar_basis if metric else planar_basis[:, :1])
-        if planar.holds(motions):
+        planar = TwistSpace(planar_basis if has_translation else planar_basis[:, :1])
+        if planar.contains(motions):
             return planar
-        return Twists(np.eye(6)[:, : 6 if metric else 3])
+        return TwistSpace(np.eye(6)[:, : 6 if has_translation else 3])
 
-    def holds(self, motions: Poses) -> bool:
+    def contains(self, motions: Poses) -> bool:
         """Whether all of `motions` lie in this space."""
         if self.size == 6:
             return True
@@ -108,7 +108,7 @@ class Twists:
         return Poses(so3.exp(omega), v + first_order + second_order)
 
 
-SPATIAL = Twists(np.eye(6))  # all of se(3)
+SPATIAL = TwistSpace(np.eye(6))  # all of se(3)
 
 
 def turned(a_R_b: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -1,14 +1,18 @@
-"""IRLS weights, rho'(x) / x, scaled to 1 for a residual within the noise."""
+"""IRLS weights w(x) = rho'(x) / x for a residual angle x, scaled to 1 within the noise.
+
+Li and Ling's cost is rho(x) = x exp(x / k) at iteration k, so w(x) = (1 + x / k) exp(x / k) / x.
+Where w has a pole at zero, x is floored at the noise: a tiny floor would put all of a cycle's error
+into a few kinks.
+"""
 
 import numpy as np
 
+HUBER_WIDTH = 2  # times the noise; the usual choices, which cost little for Gaussian errors
+GEMAN_MCCLURE_WIDTH = 3
+
 
 def irls_weights(cost: str, x: np.ndarray, noise: np.ndarray | float, iteration: int) -> np.ndarray:
-    """Weights for residual angles `x`, at an iteration counted from 1.
-
-    Where the weight has a pole at zero, x is floored at the noise: a tiny floor would put all of
-    a cycle's error into a few kinks.
-    """
+    """`iteration` counts from 1."""
     ratio = x / noise
     floored = np.maximum(ratio, 1.0)
     if cost == "exp":
@@ -19,7 +23,7 @@ def irls_weights(cost: str, x: np.ndarray, noise: np.ndarray | float, iteration:
     if cost == "l_half":
         return floored**-1.5
     if cost == "huber":
-        return 1 / np.maximum(ratio / 2, 1.0)
+        return 1 / np.maximum(ratio / HUBER_WIDTH, 1.0)
     if cost == "geman_mcclure":
-        return (1 + (ratio / 3) ** 2) ** -2
+        return (1 + (ratio / GEMAN_MCCLURE_WIDTH) ** 2) ** -2
     return np.ones_like(x)

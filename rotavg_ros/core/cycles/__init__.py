@@ -1,1 +1,1 @@
-"""Judge edges by the cycles that they close."""
+"""Which edges are true, from the cycles that they close. full_solve.py is the place to start."""

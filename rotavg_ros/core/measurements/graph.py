@@ -1,40 +1,36 @@
 """The growing pose graph: what was received, and nothing that was solved."""
 
 import threading
-from itertools import chain
 
 import numpy as np
 
-from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
+from rotavg_ros.core.measurements.edge_table import NEAR_SPAN, EdgeTable
 from rotavg_ros.core.measurements.ordering import keyframe_order, split_key
-from rotavg_ros.core.measurements.table import NEAR_GAP, Edges
+from rotavg_ros.core.measurements.repeats import signature
 
 NO_STAMP = -(2**63)
-_ZERO = (0.0, 0.0, 0.0)
 _BLOCK = 2048  # edges that stay in the cache while their fields are read
-# Identity as a covariance, and as g2o's information with and without its factor of four.
-_PLACEHOLDERS = {np.diag([t] * 3 + [r] * 3).tobytes() for t in (0.0, 1.0) for r in (0.25, 1.0, 4.0)}
 
 
-class _Table:
-    """Arrays that grow along their last axis, and are filled from Python rows on demand."""
+class _GrowingArrays:
+    """Arrays that grow together along their last axis."""
 
     def __init__(self) -> None:
         self.size = 0
         self._arrays: list[np.ndarray] = []
 
-    def append(self, *parts: np.ndarray, room: int = 0) -> None:
-        end = self.size + parts[0].shape[-1]
+    def append(self, *pieces: np.ndarray, room: int = 0) -> None:
+        end = self.size + pieces[0].shape[-1]
         if not self._arrays or end > self._arrays[0].shape[-1]:
             room = max(end + end // 2, room)
-            grown = [np.empty((*part.shape[:-1], room), part.dtype) for part in parts]
+            grown = [np.empty((*piece.shape[:-1], room), piece.dtype) for piece in pieces]
             for new, old in zip(grown, self._arrays, strict=False):
                 new[..., : self.size] = old[..., : self.size]
             self._arrays = grown
-        for array, part in zip(self._arrays, parts, strict=True):
-            array[..., self.size : end] = part
+        for array, piece in zip(self._arrays, pieces, strict=True):
+            array[..., self.size : end] = piece
         self.size = end
 
     def first(self, count: int) -> list[np.ndarray]:
@@ -51,82 +47,109 @@ class Graph:
         self.index: dict[Key, int] = {}
         self.keys: list[Key] = []
         self.stamps: list[int] = []
-        self.first_edge: list[int] = []  # the edge that brought each keyframe; -1 for a root
+        self.first_edge: list[int] = []  # that brought each keyframe; -1 for a component's first
         self.edges: list[Edge] = []
         self.sources: list[int] = []
         self.targets: list[int] = []
         self.components = 0
-        # Each is the number of edges up to and including the last one of its kind.
+        # Each is the number of edges up to and including the last one of its sort.
         self.last_cycle = self.last_loop = self.last_join = 0
-        self._came_by_loop = False  # the newest keyframe; then its odometry closes the loop
-        self._leader: list[int] = []  # union-find over components
+        self._newest_came_by_loop = False  # Then it is its odometry that closes the loop.
+        self._union_find: list[int] = []  # for each keyframe, an earlier one of its component
         self._first_on_pair: dict[int, Edge] = {}
         self._others_on_pair: set[tuple[object, ...]] = set()
-        self._series: dict[str, int] = {}
-        self._edge_table, self._key_table = _Table(), _Table()
-        self._table_lock = threading.Lock()
+        self._series: dict[str, int] = {}  # a number for each text that keys begin with
+        self._edge_arrays, self._key_arrays = _GrowingArrays(), _GrowingArrays()
+        self._arrays_lock = threading.Lock()
 
     def add(self, edge: Edge, max_keyframes: int, max_edges: int) -> bool:
         """Store an edge, unless it repeats one."""
         source, target = self.index.get(edge.source), self.index.get(edge.target)
-        full = len(self.edges) >= max_edges
-        closes = source is not None and target is not None
+        is_full = len(self.edges) >= max_edges
+        closes_cycle = True
         if source is None or target is None:
-            if full:
+            if is_full:
                 raise _too_many("edges", max_edges)
             self._add_keyframes(edge, max_keyframes)
             source, target = self.index[edge.source], self.index[edge.target]
+            closes_cycle = False
+
         pair = source << 32 | target if source < target else target << 32 | source
-        first, signature = self._first_on_pair.get(pair), None
-        if first is not None:
-            signature = pair, _signature(edge, source > target)
-            turned = self.index[first.source] > self.index[first.target]
-            if signature in self._others_on_pair or signature[1] == _signature(first, turned):
+        if pair in self._first_on_pair:
+            if not self._add_to_pair(pair, edge, is_full):
                 return False
-        if full:
-            raise _too_many("edges", max_edges)
-        if signature is None:
+        elif not is_full:
             self._first_on_pair[pair] = edge
-        else:
-            self._others_on_pair.add(signature)
-        if self._leader[source] != self._leader[target]:
+        if is_full:
+            raise _too_many("edges", max_edges)
+
+        if self._union_find[source] != self._union_find[target]:
             self._join(source, target)
         self.sources.append(source)
         self.targets.append(target)
         self.edges.append(edge)
-        far = abs(source - target) > NEAR_GAP
-        if closes:
+        is_long = abs(source - target) > NEAR_SPAN
+        if closes_cycle:
             self.last_cycle = len(self.edges)
-            if far or self._came_by_loop:
+            if is_long or self._newest_came_by_loop:
                 self.last_loop = self.last_cycle
         else:
-            self._came_by_loop = far
+            self._newest_came_by_loop = is_long
         return True
 
-    def add_closing(self, edges: list[Edge], max_edges: int) -> bool:
-        """Store them all in one go, if each just joins two keyframes of the one component anew."""
-        if self.components != 1 or len(self.edges) + len(edges) > max_edges:
+    def first_of_component(self, keyframe: int) -> int:
+        while self._union_find[keyframe] != keyframe:
+            keyframe = self._union_find[keyframe]
+        return keyframe
+
+    def chain_start(self, first: int, last: int) -> int:
+        """From which keyframe, `first` or later, each up to `last` came by a step."""
+        while last > first:
+            row = self.first_edge[last]
+            if row < 0 or abs(self.sources[row] - self.targets[row]) != 1:
+                break
+            last -= 1
+        return last
+
+    def table(self, count: int) -> EdgeTable:
+        """The first `count` edges."""
+        with self._arrays_lock:
+            for first in range(self._edge_arrays.size, max(count, 1), _BLOCK):
+                rows = slice(first, min(first + _BLOCK, count))
+                sources = np.array(self.sources[rows], np.intp)
+                targets = np.array(self.targets[rows], np.intp)
+                new = EdgeTable.of(self.edges[rows], sources, targets)
+                self._edge_arrays.append(*new.arrays, room=count)
+            return EdgeTable(*self._edge_arrays.first(count))
+
+    def timeline(self, count: int, edges: EdgeTable) -> tuple[np.ndarray, np.ndarray]:
+        """The order in which the first `count` keyframes were taken, and their stamps in it."""
+        with self._arrays_lock:
+            done = self._key_arrays.size
+            if count > done:
+                texts, numbers = zip(*map(split_key, self.keys[done:count]), strict=True)
+                self._key_arrays.append(
+                    np.array([self._series.setdefault(text, len(self._series)) for text in texts]),
+                    np.array([_as_int64(number) for number in numbers], np.int64),
+                    np.array(self.stamps[done:count], np.int64),
+                )
+            series, key_numbers, stamps = self._key_arrays.first(count)
+        stamps = _with_missing_stamps(stamps)
+        order = keyframe_order(edges.i, edges.j, series, key_numbers, stamps)
+        return order, stamps[order]
+
+    def _add_to_pair(self, pair: int, edge: Edge, is_full: bool) -> bool:
+        """For a pair of keyframes that has an edge already. False if this one is a repeat."""
+        own = self._signature(edge)
+        first = self._signature(self._first_on_pair[pair])
+        if own == first or (pair, own) in self._others_on_pair:
             return False
-        try:
-            sources = [self.index[edge.source] for edge in edges]
-            targets = [self.index[edge.target] for edge in edges]
-        except (KeyError, AttributeError):
-            return False
-        i, j = np.array(sources, np.int64), np.array(targets, np.int64)
-        pairs = (np.minimum(i, j) << 32 | np.maximum(i, j)).tolist()
-        new = dict(zip(pairs, edges, strict=True))
-        if len(new) < len(edges) or not self._first_on_pair.keys().isdisjoint(pairs):
-            return False
-        loops = np.flatnonzero((np.abs(i - j) > NEAR_GAP) | self._came_by_loop)
-        before = len(self.edges)
-        self._first_on_pair |= new
-        self.sources += sources
-        self.targets += targets
-        self.edges += edges
-        self.last_cycle = len(self.edges)
-        if len(loops):
-            self.last_loop = before + int(loops[-1]) + 1
+        if not is_full:
+            self._others_on_pair.add((pair, own))
         return True
+
+    def _signature(self, edge: Edge) -> tuple[object, ...]:
+        return signature(edge, reverse=self.index[edge.source] > self.index[edge.target])
 
     def _add_keyframes(self, edge: Edge, max_keyframes: int) -> None:
         new = [key for key in (edge.source, edge.target) if key not in self.index]
@@ -137,145 +160,53 @@ class Graph:
             (text, number), (other_text, other_number) = map(split_key, new)
             if text == other_text and number > other_number:
                 new.reverse()
-        for key in new:
-            last = key is new[-1]
-            other = self.index.get(edge.source if key == edge.target else edge.target)
-            self._leader.append(len(self.keys) if other is None else self._leader[other])
-            self.first_edge.append(len(self.edges) if last else -1)
-            self.stamps.append(edge.stamp_ns if last and edge.stamp_ns is not None else NO_STAMP)
-            self.index[key] = len(self.keys)
-            self.keys.append(key)
+            self._add_keyframe(new[0], len(self.keys), first_edge=-1, stamp_ns=None)
+        other_end = self.index[edge.source if new[-1] == edge.target else edge.target]
+        self._add_keyframe(new[-1], self._union_find[other_end], len(self.edges), edge.stamp_ns)
+
+    def _add_keyframe(
+        self, key: Key, component: int, first_edge: int, stamp_ns: int | None
+    ) -> None:
+        self._union_find.append(component)
+        self.first_edge.append(first_edge)
+        self.stamps.append(NO_STAMP if stamp_ns is None else stamp_ns)
+        self.index[key] = len(self.keys)
+        self.keys.append(key)
 
     def _join(self, source: int, target: int) -> None:
-        leader, roots = self._leader, []
-        for vertex in (source, target):
-            while leader[vertex] != vertex:
-                leader[vertex] = leader[leader[vertex]]
-                vertex = leader[vertex]
-            roots.append(vertex)
-        if roots[0] != roots[1]:
-            self.components, self.last_join = self.components - 1, len(self.edges) + 1
-        for vertex in (source, target, *roots):
-            leader[vertex] = min(roots)
-
-    def root_of(self, vertex: int) -> int:
-        """The first keyframe of its component."""
-        while self._leader[vertex] != vertex:
-            vertex = self._leader[vertex]
-        return vertex
-
-    def chain_start(self, first: int, last: int) -> int:
-        """From which keyframe, `first` or later, each up to `last` came by a step."""
-        while last > first and (row := self.first_edge[last]) >= 0:
-            if abs(self.sources[row] - self.targets[row]) != 1:
-                break
-            last -= 1
-        return last
-
-    def arrays(self, count: int) -> Edges:
-        """The first `count` edges."""
-        with self._table_lock:
-            done = self._edge_table.size
-            for first in range(done, max(count, 1), _BLOCK):
-                rows = slice(first, min(first + _BLOCK, count))
-                ends = (np.array(end[rows], np.intp) for end in (self.sources, self.targets))
-                new = _as_arrays(self.edges[rows]).between(*ends)
-                self._edge_table.append(*new.columns, room=count)
-            return Edges(*self._edge_table.first(count))
-
-    def timeline(self, count: int, edges: Edges) -> tuple[np.ndarray, np.ndarray]:
-        """The order of the first `count` keyframes, and their stamps in that order."""
-        with self._table_lock:
-            done = self._key_table.size
-            if count > done:
-                texts, numbers = zip(*map(split_key, self.keys[done:count]), strict=True)
-                self._key_table.append(
-                    np.array([self._series.setdefault(text, len(self._series)) for text in texts]),
-                    np.array([min(max(n - 2**62, -(2**63)), 2**63 - 1) for n in numbers], np.int64),
-                    np.array(self.stamps[done:count], np.int64),
-                )
-            series, numbers_column, stamps = self._key_table.first(count)
-        stamps = _fill_stamps(stamps)
-        order = keyframe_order(edges.i, edges.j, series, numbers_column, stamps)
-        return order, stamps[order]
-
-
-def is_placeholder(covariance: np.ndarray) -> bool:
-    return (covariance + 0.0).tobytes() in _PLACEHOLDERS
+        earlier, firsts = self._union_find, []
+        for keyframe in (source, target):
+            while earlier[keyframe] != keyframe:
+                earlier[keyframe] = earlier[earlier[keyframe]]  # path halving
+                keyframe = earlier[keyframe]
+            firsts.append(keyframe)
+        if firsts[0] != firsts[1]:
+            self.components -= 1
+            self.last_join = len(self.edges) + 1
+        for keyframe in (source, target, *firsts):
+            earlier[keyframe] = min(firsts)
 
 
 def _too_many(what: str, limit: int) -> RotavgError:
     return RotavgError(f"too many {what}: the limit is {limit} (max_{what})")
 
 
-def repeats(edge: Edge, other: Edge) -> bool:
-    """For two edges between the same keyframes."""
-    return _signature(edge, edge.source != other.source) == _signature(other, False) or (
-        _signature(edge, False) == _signature(other, edge.source != other.source)
-    )
+def _as_int64(number: int) -> int:
+    """Shifted, so that negative keys and GTSAM's 64-bit symbols both keep their order."""
+    return min(max(number - 2**62, -(2**63)), 2**63 - 1)
 
 
-def _signature(edge: Edge, turned: bool) -> tuple[object, ...]:
-    """What is the same for an edge, its reverse and its negated quaternion."""
-    x, y, z, w = edge.quat_xyzw
-    shift = edge.translation or _ZERO
-    if turned:
-        pose = Poses(np.array(edge.quat_xyzw), np.array(shift)).inverse()
-        x, y, z, shift = -x, -y, -z, tuple(pose.t.tolist())
-    quat = [round(value * 1e9) for value in (w, x, y, z)]
-    sign = 1 if quat > [0, 0, 0, 0] else -1
-    return edge.translation is None, *(sign * v for v in quat), *(round(v * 1e7) for v in shift)
-
-
-def _as_arrays(edges: list[Edge]) -> Edges:
-    count = len(edges)
-    given, best_rotation, covariance = np.zeros((2, count)), np.zeros(count), np.full(count, None)
-    distinct = {id(edge.covariance): edge.covariance for edge in edges}
-    informative = {
-        identity
-        for identity, matrix in distinct.items()
-        if matrix is not None and not is_placeholder(matrix)
-    }
-    rows = (
-        [k for k in range(count) if id(edges[k].covariance) in informative] if informative else []
-    )
-    for row in rows:
-        covariance[row] = edges[row].covariance
-    if rows:
-        diagonals = np.array([matrix.diagonal() for matrix in covariance[rows]])
-        given[:, rows] = np.minimum(diagonals, 1e30).reshape(-1, 2, 3).mean(axis=2).T[::-1]
-        given[given < 1e-40] = 0
-        best_rotation[rows] = diagonals[:, 3:].min(axis=1)
-
-    def columns(values: list[tuple[float, ...]], size: int) -> np.ndarray:
-        return np.fromiter(chain.from_iterable(values), float, count * size).reshape(-1, size).T
-
-    unset = np.zeros(count, np.intp)
-    return Edges(
-        i=unset,
-        j=unset,
-        i_R_j=columns([edge.quat_xyzw for edge in edges], 4),
-        i_t_j=columns([edge.translation or _ZERO for edge in edges], 3),
-        metric=np.array([edge.translation is not None for edge in edges], bool),
-        flipped=np.zeros(count, bool),
-        given=given,
-        best_rotation=best_rotation,
-        covariance=covariance,
-        doubt=np.zeros((2, count)),
-        forced=np.zeros(count, bool),
-    )
-
-
-def _fill_stamps(stamps: np.ndarray) -> np.ndarray:
+def _with_missing_stamps(stamps: np.ndarray) -> np.ndarray:
     """No edge carries the time of a component's first keyframe: put it a step before the next."""
     missing = stamps == NO_STAMP
     if missing.all():
         return stamps
-    filled = np.maximum.accumulate(stamps)
-    filled = np.where(missing, np.maximum(filled, 0), stamps)
+    latest_so_far = np.maximum(np.maximum.accumulate(stamps), 0)
+    filled = np.where(missing, latest_so_far, stamps)
     for k in np.flatnonzero(missing[:-1] & ~missing[1:]).tolist():
-        after = int(stamps[k + 1])
-        step = int(filled[k + 2]) - after if k + 2 < len(stamps) else 1
+        following = int(stamps[k + 1])
+        period = int(filled[k + 2]) - following if k + 2 < len(stamps) else 1
         earliest = int(filled[k - 1]) + 1 if k else 0
-        filled[k] = min(max(after - max(step, 1), earliest), max(after - 1, 0))
+        latest = max(following - 1, 0)
+        filled[k] = min(max(following - max(period, 1), earliest), latest)
     return filled

@@ -1,1 +1,1 @@
-"""How a front-end errs, and how well a set of verdicts explains its edges."""
+"""The probabilistic model: noise, calibration, true and false loops, and what a solve estimates."""

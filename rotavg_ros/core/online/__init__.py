@@ -1,1 +1,1 @@
-"""Keep the poses current between full solves."""
+"""The fast update, between full solves. incremental_solver.py is the place to start."""

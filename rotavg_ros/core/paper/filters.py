@@ -215,7 +215,7 @@ def _votes_on_tree_edges(
 
     # Sums of negative log beliefs, (4, k): on each path's side, and on the rest of its cycle.
     on_edge = _neg_log_belief(cycles.graph, weights)
-    on_side = cycles.forest.between(cycles.forest.accumulate(on_edge), start, end).reshape(4, -1)
+    on_side = cycles.forest.path_sums(cycles.forest.accumulate(on_edge), start, end).reshape(4, -1)
     on_side[[0, 3]] = on_side[0] + on_side[3]  # The closing edge joins the outer two paths.
     on_cycle = cycles.along_tree(on_edge) + on_edge[cycles.edge]
     on_rest = on_cycle[cycle] - on_side

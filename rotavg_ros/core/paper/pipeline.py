@@ -11,18 +11,18 @@ always be met exactly, so it is left out of IRLS. Positions are solved with the 
 There are n keyframes and m edges.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.laplacian import Laplacian
 from rotavg_ros.core.algebra.trees import Forest
-from rotavg_ros.core.averaging.irls import LIGHTEST, average_rotations
+from rotavg_ros.core.averaging.irls import LEAST_WEIGHT, average_rotations
 from rotavg_ros.core.averaging.positions import place_positions
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.cycles.solution import Solution
-from rotavg_ros.core.measurements.table import ODOMETRY, Edges
+from rotavg_ros.core.measurements.edge_table import ODOMETRY, EdgeTable
+from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.paper.filters import cycle_weights, ransac_weights
 from rotavg_ros.core.paper.tree_cycles import RotationGraph
 
@@ -34,24 +34,19 @@ _NOT_CONVEX = "l_half", "geman_mcclure"
 _L1_ITERATIONS = 5  # before a cost that is not convex; they only have to find its basin
 
 
-class Orientations(NamedTuple):
-    world_R: np.ndarray  # (4, n)
-    iterations: int  # of IRLS
-
-
 def solve_as_in_paper(
     count: int,
-    edges: Edges,
-    unordered: bool,
+    edges: EdgeTable,
+    is_view_graph: bool,
     start: np.ndarray | None,
     config: Config,
     rng: np.random.Generator,
 ) -> Solution:
     """Solve from the orientations `start`, (4, n), or else from the most trusted spanning tree.
 
-    `unordered` marks a view graph, in which no edge is odometry.
+    `is_view_graph` marks a view graph, in which no edge is odometry.
     """
-    graph = rotation_graph(count, edges, unordered)
+    graph = rotation_graph(count, edges, is_view_graph)
     weights = _filter_weights(graph, config, rng)
     forest = Forest.spanning(count, edges.i, edges.j, -weights * graph.trust)
     weights = without_outliers(weights, forest)
@@ -65,11 +60,12 @@ def solve_as_in_paper(
             start = forest.compose(edges.i_R_j).R
         keyframes, ends = np.unique(np.r_[edges.i[cyclic], edges.j[cyclic]], return_inverse=True)
         i, j = ends.reshape(2, -1)
-        cyclic_edges = edges[cyclic].between(i, j)
-        laplacian = Laplacian(len(keyframes), i, j, unordered)
-        cyclic_R, iterations = average(
+        cyclic_edges = edges[cyclic].renumbered(i, j)
+        laplacian = Laplacian(len(keyframes), i, j, is_view_graph)
+        averaged = average(
             laplacian, cyclic_edges, start[:, keyframes], weights[cyclic], cost=config.cost
         )
+        cyclic_R, iterations = averaged.poses.R, averaged.iterations
         i_R_j[:, cyclic] = so3.multiply(so3.conjugate(cyclic_R[:, i]), cyclic_R[:, j])
     world_R = forest.compose(i_R_j).R  # Whatever hangs off the cycles follows by composition.
 
@@ -79,10 +75,10 @@ def solve_as_in_paper(
     return Solution(poses, weights, probabilities, iterations)
 
 
-def rotation_graph(count: int, edges: Edges, unordered: bool) -> RotationGraph:
+def rotation_graph(count: int, edges: EdgeTable, is_view_graph: bool) -> RotationGraph:
     """The filters' input, in which odometry is trusted more than other edges."""
     trust = np.full(len(edges), _LOOP_TRUST)
-    if not unordered:
+    if not is_view_graph:
         trust[edges.kinds == ODOMETRY] = 1.0
     return RotationGraph(count, edges.i, edges.j, edges.i_R_j, trust)
 
@@ -101,12 +97,12 @@ def _filter_weights(graph: RotationGraph, config: Config, rng: np.random.Generat
 def without_outliers(weights: np.ndarray, forest: Forest) -> np.ndarray:
     """The weights, (m,), with zero for those that are rejected. The forest's edges never are."""
     thresholded = np.where(weights >= _REJECTED_BELOW, weights, 0.0)
-    return np.where(forest.holds(len(weights)), np.maximum(weights, LIGHTEST), thresholded)
+    return np.where(forest.edge_mask(len(weights)), np.maximum(weights, LEAST_WEIGHT), thresholded)
 
 
-def _on_cycles(edges: Edges, inliers: np.ndarray, forest: Forest) -> np.ndarray:
+def _on_cycles(edges: EdgeTable, inliers: np.ndarray, forest: Forest) -> np.ndarray:
     """A mask, (m,), of the inliers outside the forest, and of the paths that they close."""
-    cyclic = inliers & ~forest.holds(len(edges))
+    cyclic = inliers & ~forest.edge_mask(len(edges))
     a, b = edges.i[cyclic], edges.j[cyclic]
     crossed = forest.crossings(a, b, np.ones(len(a))) > 0  # Sums of whole numbers are exact.
     cyclic[forest.edge[crossed]] = True
@@ -115,13 +111,13 @@ def _on_cycles(edges: Edges, inliers: np.ndarray, forest: Forest) -> np.ndarray:
 
 def average(
     laplacian: Laplacian,
-    edges: Edges,
+    edges: EdgeTable,
     start: np.ndarray,
     base_weights: np.ndarray,
     *,
     cost: str,
     tolerance: float = _TOLERANCE,
-) -> Orientations:
+) -> Solution:
     """IRLS from the orientations `start`, until the mean turn is under `tolerance` radians."""
     noise = NOISE
     l1_iterations = 0
@@ -130,11 +126,11 @@ def average(
         l1 = average_rotations(
             laplacian, edges, start, base_weights, noise=noise, cost="l1", limit=_L1_ITERATIONS
         )
-        start = l1.world_R
+        start = l1.poses.R
         l1_iterations = l1.iterations
         residual_angles = np.linalg.norm(edges.rotation_residuals(start), axis=0)
         noise = max(noise, np.median(residual_angles))
     result = average_rotations(
         laplacian, edges, start, base_weights, noise=noise, cost=cost, tolerance=tolerance
     )
-    return Orientations(result.world_R, l1_iterations + result.iterations)
+    return replace(result, iterations=l1_iterations + result.iterations)

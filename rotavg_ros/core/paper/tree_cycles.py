@@ -55,7 +55,7 @@ class TreeCycles:
     def __init__(self, graph: RotationGraph, cost: np.ndarray) -> None:
         self.graph = graph
         self.forest = Forest.spanning(graph.vertex_count, graph.i, graph.j, cost)
-        in_forest = self.forest.holds(graph.edge_count)
+        in_forest = self.forest.edge_mask(graph.edge_count)
         # The other attributes are (c,).
         self.edge = np.flatnonzero(np.isfinite(cost) & ~in_forest)  # the closing edge
         self.a, self.b = graph.i[self.edge], graph.j[self.edge]

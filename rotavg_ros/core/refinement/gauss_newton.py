@@ -1,116 +1,173 @@
-"""Refine orientations and positions together, learning the noise levels and the calibration."""
+"""The joint refinement: Gauss-Newton over whole poses, the calibration and the sensors' states.
 
-from typing import NamedTuple
+Around each linear step, four things are estimated again:
+
+- the calibration, from its own normal equations (linear_system.py);
+- the robust weights, whose kernel narrows from a first width (graduated non-convexity);
+- the noise levels, by REML (noise_levels.py);
+- and, where asked, the calibration's prior (calibration_hypotheses.py).
+"""
 
 import numpy as np
 
-from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.measurements.table import ODOMETRY
-from rotavg_ros.core.model import calibration, priors
-from rotavg_ros.core.model.holding import TIGHT, widths
-from rotavg_ros.core.model.noise import Evidence, Learn
-from rotavg_ros.core.refinement.joint import JointProblem, System
-from rotavg_ros.core.refinement.line_search import line_search
+from rotavg_ros.core.measurements.edge_table import ROTATION
+from rotavg_ros.core.model import hyperparameters as hyper
+from rotavg_ros.core.model.calibration import NO_CALIBRATION
+from rotavg_ros.core.model.calibration_hypotheses import CalibrationHypotheses
+from rotavg_ros.core.model.edge_noise import STEP_ROTATION
+from rotavg_ros.core.model.factors import FINAL_WIDTH, narrowing_widths
+from rotavg_ros.core.model.noise_levels import NO_EVIDENCE, SAME_LEVEL, LearnLevels
+from rotavg_ros.core.model.solution import Estimate
+from rotavg_ros.core.refinement.factor_graph import FactorGraph
+from rotavg_ros.core.refinement.line_search import Step, line_search
+from rotavg_ros.core.refinement.linear_system import LinearSystem
 
-_STEPS = 200
-_ROUNDS = 15  # of new weights, levels and calibration, which need not come to rest
-_PROBES = 6
-_SAME = 0.15  # Levels that differ by less than this share stand.
-_BELOW_NOISE = 0.25  # of the doubt in orientation; a turn by less ends the refinement
-_LAX = 2  # times the tolerance, at most: behind a gap, doubt says nothing of the map's own shape
-
-
-class Estimate(NamedTuple):
-    poses: Poses
-    sigmas: np.ndarray
-    spreads: np.ndarray  # the calibration's hypothesis; with none, `terms` stay as they are
-    terms: np.ndarray
+_MOST_STEPS = 200  # a safeguard; a map that a forced loop tears apart takes some dozens
+_MOST_ROUNDS = 15  # of new weights and levels, which need not come to rest
+_SAMPLES = 6  # of the noise; the levels sum over so many edges that a few suffice
+_ROUGH_TOLERANCE = 0.05  # rad; after a smaller turn, the linear model is good enough for verdicts
+_BELOW_NOISE = 0.25  # of the orientations' sigma: a smaller turn ends the refinement too,
+_MOST_LAX = 2.0  # up to so many tolerances, since behind a gap that sigma is not the map's own
 
 
-class Refined(NamedTuple):
-    estimate: Estimate
-    weights: np.ndarray
-    system: System
-    left: np.ndarray  # the system's whitened residuals after its step
-    learned: np.ndarray  # the levels that those show; the estimate has the system's own
-    proven: np.ndarray  # how far each calibration term is, from 0 to 1
+class Refinement:
+    """One run of it. Afterwards the attributes hold the result, and the last linear system.
 
-
-def refine(
-    problem: JointProblem,
-    start: Estimate,
-    learn: Learn,
-    seed: int,
-    *,
-    tolerance: float = 0.05,
-    robust: bool = True,
-    calibrate: bool = False,
-    width: float = TIGHT,
-    squares: np.ndarray | None = None,
-) -> Refined:
-    """Gauss-Newton, until the levels stand and turns are below the noise or `tolerance` radians.
-
-    If `robust`, edges get Cauchy weights. To `calibrate` is to choose the hypothesis afresh. The
-    priors' weights narrow from `width`. The edges' first weights come from their `squares`.
+    The edges keep their first weights unless `reweigh_edges`. To `choose_calibration` is to weigh
+    its hypotheses afresh; otherwise the start's calibration prior stands.
     """
-    (poses, sigmas, spreads, terms), shapes = start, problem.shapes
-    weights, say, reweighed = np.ones(len(shapes)), shapes.say[:, None], 0
-    if squares is not None:
-        weights = _cauchy(problem, squares, TIGHT)
-    loose = widths(width)[:-2]
-    holding, slack = problem.holding, np.ones(1)
-    learned, tried = sigmas, [sigmas]
-    proven, linear = calibration.NONE, True
-    probed = None  # the levels at which the `expected` residuals were simulated
-    for _ in range(_STEPS + len(loose)):
-        system = None  # Two factors at once would double the peak memory.
-        system = System(problem, poses, sigmas, weights, loose[0] if loose else TIGHT, slack, terms)
-        if holding or probed is None or not np.allclose(sigmas, probed, rtol=_SAME):
-            changes, expected = system.simulate(spreads, _PROBES, seed)
-            if holding:  # A prior that is far off is no miss where the map itself is in doubt.
-                slack = holding.slack(poses, changes[problem.place[holding.anchors.k]])
-            doubt = (changes[:, shapes.sender.twists.part == 0] ** 2).sum(axis=1).mean(axis=1)
-            enough = np.clip(_BELOW_NOISE * np.median(doubt) ** 0.5, tolerance, _LAX * tolerance)
-            expected, probed = system.mean_squares(expected), sigmas
-            del changes
-        # Far from a minimum, the linear model says nothing true of the calibration.
-        if calibrate and linear:
-            # Priors share errors with their neighbours, and so overstate what a term gains.
-            surcharge, terms = priors.UNSTATED_NATS * bool(holding), calibration.NONE
-            whole_drift = problem.drift_information / sigmas[ODOMETRY] ** 2
-            hypotheses = calibration.Hypotheses(
-                system.information, system.pull, whole_drift, shapes.sender.step, surcharge
+
+    system: LinearSystem
+    residuals: list[np.ndarray]  # that the system's step leaves, for each of the graph's factors
+
+    def __init__(
+        self,
+        graph: FactorGraph,
+        start: Estimate,
+        learn_levels: LearnLevels,
+        seed: int,
+        *,
+        tolerance: float = _ROUGH_TOLERANCE,
+        reweigh_edges: bool = True,
+        choose_calibration: bool = False,
+        first_width: float = FINAL_WIDTH,
+        edge_weights: np.ndarray | None = None,
+    ) -> None:
+        self._graph, self._learn_levels, self._seed = graph, learn_levels, seed
+        self._tolerance = self._negligible_turn = tolerance
+        self._reweigh_edges, self._choose_calibration = reweigh_edges, choose_calibration
+        self._widths = narrowing_widths(first_width)
+        self._tried_levels = [start.levels]
+        self._sampled_levels: np.ndarray | None = None
+        self._rounds = 0
+
+        self.estimate = start  # with the levels of the last system
+        self.learned_levels = start.levels  # those that its residuals show
+        self.proven = NO_CALIBRATION  # how far each term is, from 0 to 1
+        self.weights = [factors.first_weights(start, self._width) for factors in graph.factors]
+        if edge_weights is not None:
+            self.weights[0] = edge_weights
+        self._run()
+
+    @property
+    def edge_weights(self) -> np.ndarray:
+        return self.weights[0]
+
+    @property
+    def edge_residuals(self) -> np.ndarray:
+        return self.residuals[0]
+
+    @property
+    def _width(self) -> float:
+        return self._widths[0] if self._widths else FINAL_WIDTH
+
+    def _run(self) -> None:
+        near_minimum = True
+        for _ in range(_MOST_STEPS):
+            self._linearize()
+            if near_minimum:  # Elsewhere the linear model says nothing true of the calibration.
+                self._calibrate()
+            step = self._take_step()
+            near_minimum = step.is_linear
+            if self._widths:
+                # A step that was cut short was held back by the wildest outliers.
+                if step.is_linear or step.is_shortened:
+                    self._widths.pop(0)
+            elif near_minimum and self._learn_and_check_convergence(step):
+                return
+            self._reweigh(step)
+
+    def _linearize(self) -> None:
+        vars(self).pop("system", None)  # Two factorisations at once would double the peak memory.
+        self.system = LinearSystem(self._graph, self.estimate, self.weights)
+        # The edges' degrees of freedom hardly change with the poses; sensors' weights do.
+        sampled = self._sampled_levels
+        if self._graph.sensors or sampled is None or not _are_same(self.estimate.levels, sampled):
+            self._sample_noise()
+
+    def _sample_noise(self) -> None:
+        graph, system = self._graph, self.system
+        samples = system.sample(self.estimate.calibration_prior, _SAMPLES, self._seed)
+        states = system.states.by_name(samples.states)
+        for sensor, part in zip(graph.sensors, system.parts[1:], strict=True):
+            part.allow_for(samples.twists[graph.slot[sensor.keyframes]], states)
+        self._degrees_of_freedom = [
+            part.degrees_of_freedom(samples.residuals[rows])
+            for part, rows in zip(system.parts, graph.rows, strict=True)
+        ]
+        variances = (samples.twists[:, graph.space.part == ROTATION] ** 2).sum(axis=1).mean(axis=1)
+        below_noise = _BELOW_NOISE * np.median(variances) ** 0.5
+        self._negligible_turn = np.clip(below_noise, self._tolerance, _MOST_LAX * self._tolerance)
+        self._sampled_levels = self.estimate.levels
+
+    def _calibrate(self) -> None:
+        estimate, system, between = self.estimate, self.system, self._graph.between
+        if self._choose_calibration:
+            hypotheses = CalibrationHypotheses(
+                system.information,
+                system.gradient,
+                between.direct_drift_information / estimate.levels[STEP_ROTATION] ** 2,
+                between.edges.motion.step_length,
+                # A sensor's readings share errors, and so overstate what a term gains.
+                surcharge=hyper.SURCHARGE_NATS if self._graph.sensors else 0.0,
             )
-            spreads, proven = hypotheses.averaged()
-        if spreads.any() and linear:
-            terms = system.terms(spreads)
-        left = system.left(terms)
-        step = line_search(system, terms, system.step(terms, left), enough)
-        poses, linear = step.poses, step.linear
-        if not linear:
-            loose = loose[step.shortened :]  # It is the wild priors that hold it back.
-            continue
-        update, found = weights, left**2 / weights[:, None]
-        if robust:
-            update = _cauchy(problem, found.sum(axis=1), loose[1] if loose[1:] else TIGHT)
-        if loose:
-            weights, loose = update, loose[1:]
-            continue
-        learned = learn(sigmas, Evidence.summed(shapes.level, say * found, say * expected))
-        if reweighed >= _ROUNDS:
-            break
-        if not any(np.allclose(learned, levels, rtol=_SAME) for levels in tried):
-            tried.append(sigmas := learned)  # Levels that come round again would never stand.
-        elif step.last and reweighed >= robust:
-            break
-        weights, reweighed = update, reweighed + 1
-    assert system
-    return Refined(Estimate(poses, sigmas, spreads, terms), weights, system, left, learned, proven)
+            prior, self.proven = hypotheses.averaged()
+            estimate = estimate._replace(calibration_prior=prior, calibration=NO_CALIBRATION)
+        if estimate.calibration_prior.any():
+            estimate = estimate._replace(calibration=system.calibration(estimate.calibration_prior))
+        self.estimate = estimate
+
+    def _take_step(self) -> Step:
+        self.residuals = self.system.residuals(self.estimate.calibration)
+        step = line_search(self.system, self.estimate, self.residuals, self._negligible_turn)
+        self.estimate = step.estimate
+        return step
+
+    def _learn_and_check_convergence(self, step: Step) -> bool:
+        evidence = NO_EVIDENCE
+        by_part = zip(self.system.parts, self.residuals, self._degrees_of_freedom, strict=True)
+        for part, residuals, degrees_of_freedom in by_part:
+            evidence = evidence.plus(part.level_evidence(residuals, degrees_of_freedom))
+        self.learned_levels = learned = self._learn_levels(self.estimate.levels, evidence)
+        if self._rounds >= _MOST_ROUNDS:
+            return True
+        has_robust_weights = self._rounds > 0 or not self._reweigh_edges
+        self._rounds += 1
+        # Levels that come round again would never stand.
+        if any(_are_same(learned, tried) for tried in self._tried_levels):
+            return step.is_last and has_robust_weights
+        self._tried_levels.append(learned)
+        self.estimate = self.estimate._replace(levels=learned)
+        return False
+
+    def _reweigh(self, step: Step) -> None:
+        first = 0 if self._reweigh_edges else 1
+        for k in range(first, len(self.weights)):
+            residuals = self.residuals[k] if step.is_linear else None
+            squared_errors = self.system.parts[k].squared_errors_after(self.estimate, residuals)
+            if squared_errors is not None:
+                self.weights[k] = self._graph.factors[k].robust_weights(squared_errors, self._width)
 
 
-def _cauchy(problem: JointProblem, squares: np.ndarray, width: float) -> np.ndarray:
-    weights, steps = 1 / (1 + squares / width**2), len(problem.forest.parent) - 1
-    # A step that kept no weight would take a whole cycle's error, as a kink.
-    weights[:steps] = weights[:steps].clip(priors.LIGHTEST_STEP)
-    weights[problem.shapes.edges.forced] = 1
-    return weights
+def _are_same(levels: np.ndarray, others: np.ndarray) -> bool:
+    return bool(np.allclose(levels, others, rtol=SAME_LEVEL))

@@ -1,7 +1,8 @@
 """How much of a Gauss-Newton step to take: backtracking with the Armijo condition.
 
 A whole step overshoots where residuals are large, as they are around a forced loop. The linear
-model says that the share a of a step lowers the cost by (2 a - a^2) g, where g is its gain.
+model says that the share a of a step lowers the cost by (2 a - a^2) g, where g is the whole step's
+gain. A share that does not earn enough of that is cut to the lowest point of a parabola.
 """
 
 from typing import NamedTuple
@@ -10,46 +11,58 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.refinement.joint import System
+from rotavg_ros.core.measurements.edge_table import ROTATION
+from rotavg_ros.core.model.solution import Estimate
+from rotavg_ros.core.refinement.linear_system import LinearSystem
 
 _LONGEST_TURN = 0.7  # rad; the linear model does not hold for a longer step
-_LINEAR_TURN = 0.1  # rad; it surely holds for a shorter one
-_SUFFICIENT = 0.25  # of the predicted gain, for a step to be taken
-_TRIES = 6
+_LINEAR_TURN = 0.1  # rad; for poses it surely holds for a shorter one
+_CLOSE = 1.2  # times the predicted cost: below this it has held too
+_SUFFICIENT = 0.25  # of the predicted gain; with less, steps swing to and fro
+_SHARPEST_CUT = 0.2  # of the share, since the cost may be far from a parabola
+_TRIES = 6  # By then the step is negligible.
 _STALLED = 1e-3  # of the cost: a smaller gain is not worth another factorisation
 _WITHIN_NOISE = 1.0  # squared sigmas: nor is so small a gain, where steps must be short
-_CLOSE = 1.2  # times the predicted cost, below which the prediction was good
 
 
 class Step(NamedTuple):
-    poses: Poses
-    shortened: bool
-    linear: bool  # The residuals that the linear model leaves are those of the nearest minimum.
-    last: bool  # No further step is worth taking with these weights.
+    estimate: Estimate
+    is_shortened: bool
+    is_linear: bool  # The residuals that the linear model leaves are those of the nearest minimum.
+    is_last: bool  # No further step is worth taking with these weights.
 
 
-def line_search(system: System, terms: np.ndarray, change: np.ndarray, tolerance: float) -> Step:
-    """Along `change`, one twist for each keyframe. Turns below `tolerance` radians are trusted."""
-    twists = system.problem.shapes.sender.twists
+def line_search(
+    system: LinearSystem, start: Estimate, residuals: list[np.ndarray], tolerance: float
+) -> Step:
+    """Along the step that leaves `residuals`. Turns below `tolerance` radians go untested."""
+    space = system.graph.space
+    twists, state_changes = system.step(start.calibration, residuals)
 
-    def moved(share: float) -> Poses:
-        move = twists.exp(share * change)
-        return Poses(so3.multiply(move.R, system.poses.R), system.poses.t + move.t)
+    def moved(share: float) -> Estimate:
+        move = space.exp(share * twists)
+        poses = Poses(so3.multiply(move.R, start.poses.R), start.poses.t + move.t)
+        states = {name: start.states[name] + share * x for name, x in state_changes.items()}
+        return start._replace(poses=poses, states=states)
 
-    turn = float(np.sqrt((change[:, twists.part == 0] ** 2).sum(axis=1).max()))
-    if turn < tolerance:
-        return Step(moved(1.0), shortened=False, linear=True, last=True)
-    cost = system.cost_function(terms)
-    before, predicted = cost(system.poses), system.predicted_cost(terms)
-    share, gain = min(1.0, _LONGEST_TURN / turn), max(before - predicted, 0.0)
+    turn = float(np.sqrt((twists[:, space.part == ROTATION] ** 2).sum(axis=1).max()))
+    only_turns_bend = not start.states
+    if only_turns_bend and turn < tolerance:
+        return Step(moved(1.0), is_shortened=False, is_linear=True, is_last=True)
+
+    before, predicted = system.cost(start), system.predicted_cost(start.calibration)
+    gain = max(before - predicted, 0.0)
+    share = _LONGEST_TURN / max(turn, _LONGEST_TURN)
     for _ in range(_TRIES):
-        poses = moved(share)
-        after = cost(poses)
+        estimate = moved(share)
+        after = system.cost(estimate)
         if before - after >= _SUFFICIENT * (2 * share - share**2) * gain:
-            last = before - after < max(_STALLED * after, _WITHIN_NOISE if share < 1 else 0)
-            linear = last or turn < _LINEAR_TURN or after < _CLOSE * predicted
-            return Step(poses, share < 1, linear, last)
-        # To the lowest point of the parabola through both costs, with the model's slope.
+            is_shortened = share < 1
+            worthwhile = max(_STALLED * after, _WITHIN_NOISE if is_shortened else 0)
+            is_last = before - after < worthwhile
+            is_short = only_turns_bend and turn < _LINEAR_TURN
+            is_linear = is_last or is_short or after < _CLOSE * predicted
+            return Step(estimate, is_shortened, is_linear, is_last)
         curvature = after - before + 2 * share * gain
-        share *= max(share * gain / curvature, 0.2)
-    return Step(system.poses, shortened=True, linear=True, last=True)
+        share *= max(share * gain / curvature, _SHARPEST_CUT)
+    return Step(start, is_shortened=True, is_linear=True, is_last=True)

@@ -1,0 +1,48 @@
+"""Bring a solution of the edges alone into the priors' frame, ready to be refined there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rotavg_ros.core.absolute.length_scale import learn_length_correction
+from rotavg_ros.core.absolute.prior_noise import first_trust, learn_prior_levels
+from rotavg_ros.core.absolute.rigid_fit import fit_components, fit_rigidly
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.measurements.prior_table import PriorTable
+from rotavg_ros.core.model.prior_factors import PriorFactors
+from rotavg_ros.core.model.solution import WorldAlignment
+
+
+class World(NamedTuple):
+    """The priors, and the `pose` that a `keyframe` keeps as far as they leave that open."""
+
+    priors: PriorTable
+    keyframe: int
+    pose: Poses
+
+    def renumbered(self, number: np.ndarray) -> "World":
+        return World(self.priors.renumbered(number), number[self.keyframe], self.pose)
+
+    def at_rest(self, poses: Poses) -> Poses:
+        """Moved as one body, so that the `keyframe` has its `pose`."""
+        return self.pose.column @ poses.take(np.array([self.keyframe])).inverse() @ poses
+
+
+def align(
+    poses: Poses, component: np.ndarray, world: World, step_sigmas: np.ndarray, config: Config
+) -> tuple[Poses, PriorFactors, WorldAlignment]:
+    """`component` names each keyframe's by its first; `step_sigmas` are in radians and metres."""
+    at_rest = world.at_rest(poses)
+    poses, last_free = fit_components(at_rest, component, world.priors)
+    levels = learn_prior_levels(poses, world.priors, step_sigmas)
+    priors = world.priors.at_levels(levels)
+    correction = 1.0
+    if config.refine and config.calibrate:
+        correction = learn_length_correction(poses, component, priors)
+    if correction != 1 or (levels != 1).any():
+        at_rest = world.at_rest(Poses(at_rest.R, at_rest.t * correction))
+        poses, last_free = fit_components(at_rest, component, priors)
+    free = fit_rigidly(poses, priors)[1] if component.any() else last_free
+    factors = PriorFactors.of(priors, config.gate, first_trust(poses, priors))
+    return poses, factors, WorldAlignment(levels, free, last_free, correction)

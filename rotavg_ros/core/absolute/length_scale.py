@@ -1,0 +1,57 @@
+"""The odometry's scale, which no loop can show and position fixes do.
+
+Each fix is paired with one a short way on, over which the heading hardly drifts. The logarithms of
+their distances over the keyframes' have a robust mean m, of variance v. The correction is
+
+    exp(m * m^2 / (m^2 + v))
+
+so what the fixes cannot prove is mostly left alone.
+"""
+
+import numpy as np
+
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.algebra.twists import times
+from rotavg_ros.core.measurements.edge_table import TRANSLATION
+from rotavg_ros.core.measurements.prior_table import PriorTable
+from rotavg_ros.core.model import hyperparameters as hyper
+
+_SPAN_SIGMAS = 100.0  # of a fix: the way between a pair, whose ratio is then good to about 1%
+_FEWEST_SPANS = 3  # A shorter drive is cut into so many.
+_LEAST_SIGMAS = 20.0  # a pair's distance; noise lengthens a shorter one on average
+_FEWEST_PAIRS = 8  # for a median to mean anything
+_SIGMAS_PER_DEVIATION = 1.5  # of a Gaussian, per median absolute deviation
+
+
+def learn_length_correction(poses: Poses, component: np.ndarray, priors: PriorTable) -> float:
+    """What multiplies all lengths."""
+    fixes = priors[np.flatnonzero(priors.dimensions[:, TRANSLATION] >= 2)]
+    if len(fixes) <= _FEWEST_PAIRS:
+        return 1.0
+    fixes = fixes[np.argsort(fixes.keyframe, kind="stable")]
+    component = component[fixes.keyframe]
+    points = poses.take(fixes.keyframe).apply(fixes.offset.T).T
+    sigma = np.median((fixes.whitening[:, :, 3:] ** 2).sum(axis=1).max(axis=1)) ** -0.5
+
+    legs = np.linalg.norm(np.diff(points, axis=0), axis=1) * (np.diff(component) == 0)
+    way = np.r_[0, legs.cumsum()]
+    span = min(_SPAN_SIGMAS * sigma, way[-1] / _FEWEST_SPANS) + 1e-9
+    partner = np.searchsorted(way, way + span).clip(max=len(way) - 1)
+    measured_by_both = fixes.projector[:, 3:, 3:] @ fixes.projector[partner, 3:, 3:]
+
+    def distances(places: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(times(measured_by_both, places[partner] - places), axis=1)
+
+    by_odometry, by_fixes = distances(points), distances(fixes.position)
+    usable = (by_odometry > _LEAST_SIGMAS * sigma) & (component == component[partner])
+    if usable.sum() < _FEWEST_PAIRS:
+        return 1.0
+
+    log_ratios = np.log(by_fixes[usable] / by_odometry[usable] + 1e-9)
+    deviations = np.abs(log_ratios - np.median(log_ratios))
+    scatter = _SIGMAS_PER_DEVIATION * np.median(deviations) + 1e-9
+    weights = np.where(deviations < hyper.STANDS_OUT * scatter, by_odometry[usable] ** 2, 0.0)
+    mean = np.average(log_ratios, weights=weights)
+    independent_pairs = min(way[-1] / span, len(log_ratios))  # Overlapping ones share errors.
+    variance = scatter**2 / independent_pairs
+    return float(np.exp(mean**3 / (mean**2 + variance)))

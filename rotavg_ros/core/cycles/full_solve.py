@@ -1,0 +1,147 @@
+"""The full solve of a drive: every edge is judged afresh, whatever was decided before."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from rotavg_ros.core.absolute.alignment import World, align
+from rotavg_ros.core.algebra.trees import components
+from rotavg_ros.core.config import Config
+from rotavg_ros.core.cycles.bypass import bypass_costs
+from rotavg_ros.core.cycles.final_refinement import calibrate, refine
+from rotavg_ros.core.cycles.odometry_tree import OdometryTree, tree_costs
+from rotavg_ros.core.cycles.problem import Inliers, Problem
+from rotavg_ros.core.cycles.reweighting import Reweighting, average
+from rotavg_ros.core.cycles.search import search_revisits
+from rotavg_ros.core.cycles.short_cycles import ShortCycles
+from rotavg_ros.core.measurements.edge_table import KINDS, ODOMETRY, EdgeTable
+from rotavg_ros.core.model.edge_noise import by_part
+from rotavg_ros.core.model.factors import SensorFactors
+from rotavg_ros.core.model.modelled_edges import with_positions_as_sent
+from rotavg_ros.core.model.motion import MotionStatistics
+from rotavg_ros.core.model.prior_factors import GaugeFactor
+from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
+
+
+class Measurements(NamedTuple):
+    """All that is solved, with the keyframes numbered in the order in which they were taken."""
+
+    keyframe_count: int
+    edges: EdgeTable
+    world: World | None  # None without priors
+    sensors: Sequence[SensorFactors]  # any others
+
+
+class SolvedDrive(NamedTuple):
+    """The fast update goes on from this."""
+
+    problem: Problem
+    inliers: Inliers
+    estimate: Estimate
+    weights: np.ndarray  # for each of the inliers' rows
+    iterations: int  # of IRLS
+
+
+def full_solve(
+    measurements: Measurements, config: Config, required_log_odds: float, rng: np.random.Generator
+) -> SolvedDrive:
+    """The numbers are those of docs/method.md."""
+    short_cycles = _weigh_short_cycles(measurements, config, rng)  # 1
+    problem, inliers, estimate = search_revisits(short_cycles, config, required_log_odds)  # 2
+    del short_cycles  # The factorisations need the room.
+    problem, estimate = _with_sensors(problem, inliers, estimate, measurements)
+
+    reweighting = Reweighting(problem, inliers, estimate)
+    while not reweighting.verdicts_stand:
+        if reweighting.needs_averaging:
+            reweighting.average_rotations_and_place()  # 3: IRLS, from the last poses
+        reweighting.reweigh_cycles()  # 4
+    inliers, estimate = reweighting.inliers, reweighting.estimate
+
+    rows = inliers.rows(problem.tree)
+    if not config.refine:
+        averaged = average(problem, rows, estimate)
+        estimate = estimate._replace(poses=averaged.poses)
+        return SolvedDrive(problem, inliers, estimate, averaged.weights, averaged.iterations)
+    long_cycles = calibrate(problem, rows, estimate)  # 5
+    estimate, weights = refine(
+        problem, rows, estimate, long_cycles, reweighting.squared_errors
+    )  # 6
+    return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations)
+
+
+def _weigh_short_cycles(
+    measurements: Measurements, config: Config, rng: np.random.Generator
+) -> ShortCycles:
+    count, motion = measurements.keyframe_count, MotionStatistics.of(measurements.edges)
+    edges = with_positions_as_sent(measurements.edges, motion)
+    costs = tree_costs(count, edges, motion, rng)
+    short_cycles = ShortCycles(OdometryTree.of(count, edges, motion, costs), config.gate)
+    changes = bypass_costs(short_cycles, len(edges))
+    if changes.any():
+        return ShortCycles(OdometryTree.of(count, edges, motion, costs + changes), config.gate)
+    return short_cycles
+
+
+def _with_sensors(
+    problem: Problem, inliers: Inliers, estimate: Estimate, measurements: Measurements
+) -> tuple[Problem, Estimate]:
+    """The search has seen the edges alone. With priors, the map now moves to their frame."""
+    tree, poses, sensors = problem.tree, estimate.poses, tuple(measurements.sensors)
+    tree.release_caches()
+    if measurements.world:
+        rows = inliers.rows(tree)
+        rows = rows[~tree.is_gap[rows]]
+        component = components(poses.size, tree.edges.i[rows], tree.edges.j[rows])
+        step_sigmas = (by_part(estimate.levels) * tree.motion.usual_sigmas)[:, ODOMETRY]
+        poses, priors, alignment = align(
+            poses, component, measurements.world, step_sigmas, problem.config
+        )
+        tree = tree.in_space(alignment.length_correction).with_gaps_at(poses)
+        sensors = priors, GaugeFactor.of(alignment), *sensors
+        problem = replace(problem, priors=priors, alignment=alignment)
+    elif sensors:
+        tree = tree.in_space()
+    states = {}
+    for sensor in sensors:
+        states.update(sensor.first_states(poses))
+    return replace(problem, tree=tree, sensors=sensors), estimate._replace(
+        poses=poses, states=states
+    )
+
+
+def solution_of(solved: SolvedDrive) -> Solution:
+    """With the edges in the order of the `Measurements`."""
+    problem, inliers, estimate = solved.problem, solved.inliers, solved.estimate
+    tree, revisits, rows = problem.tree, inliers.revisits, inliers.rows(problem.tree)
+    # A step that a guess has replaced is rejected. An edge that tells nothing is true, and unused.
+    probabilities = np.where(tree.edges.table.is_guess, 0.0, 1.0)
+    weights = probabilities.copy()
+    probabilities[revisits.rows] = expit(inliers.log_odds[revisits.revisit_of])
+    weights[revisits.rows] = 0
+    weights[rows] = np.where(probabilities[rows] > 0, solved.weights, 0.0)
+
+    sigmas = {}
+    if inliers.accepted.any():
+        used = tree.edges[rows[~tree.is_gap[rows]]]
+        for kind in np.unique(used.table.kinds):
+            sigmas[KINDS[kind]] = used[used.table.kinds == kind].typical_sigmas(estimate.levels)
+    alignment = problem.alignment
+    if problem.priors and alignment:
+        alignment = problem.priors.judged(alignment, estimate.poses)
+    as_given = np.argsort(tree.source_rows)[tree.is_gap.sum() :]
+    guess_sigmas = tree.edges.table.guess_sigmas[:, as_given]
+    return Solution(
+        poses=estimate.poses,
+        weights=weights[as_given],
+        probabilities=probabilities[as_given],
+        iterations=solved.iterations,
+        sigmas=sigmas,
+        calibration=estimate.calibration,
+        states=estimate.states,
+        model=LearnedModel(tree.motion, estimate.levels, estimate.calibration_prior, guess_sigmas),
+        alignment=alignment,
+    )

@@ -1,0 +1,75 @@
+"""What the edges say about the robot's motion before any cycle is closed.
+
+The model has no fixed unit of length. It measures in *steps*: one is the length of a typical
+odometry edge.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.twists import TwistSpace
+from rotavg_ros.core.measurements.edge_table import ROTATION, EdgeTable
+from rotavg_ros.core.model import hyperparameters as hyper
+
+_JUMP_PERCENTILE = 98  # Longer steps may be jumps, and count no more than this one.
+_FAR_BEYOND_USUAL = 10.0  # times a front-end's median sigma
+
+
+@dataclass(frozen=True, eq=False)
+class MotionStatistics:
+    """Arrays by part have rotation first, in radians, then translation, in metres."""
+
+    space: TwistSpace  # the directions in which the graph moves at all
+    step_length: float  # m
+    step_angle: float  # rad; a turn by this much counts as a step too
+    unmeasured_sigmas: np.ndarray  # (2,): a stated sigma beyond these means "not measured"
+
+    @staticmethod
+    def of(edges: EdgeTable) -> "MotionStatistics":
+        steps = edges[edges.kinds == edges.kinds.min()]
+        lengths = steps.lengths
+        # Weighted by length, so that standing does not count.
+        jump = np.sort(lengths)[len(lengths) * _JUMP_PERCENTILE // 100 - 1]
+        step_length = weighted_median(lengths, np.minimum(lengths, jump)) or 1.0
+        step_angle = max(float(np.median(so3.angle(steps.i_R_j))), hyper.STEP_RAD)
+        # Some front-ends put huge numbers on every step, and mean nothing by them.
+        stated_sigmas = np.sqrt(np.median(steps.stated_variances, axis=1))
+        unmeasured = np.maximum(_gap_sigmas(step_length), _FAR_BEYOND_USUAL * stated_sigmas)
+        space = TwistSpace.spanning(edges.i_T_j, bool(edges.has_translation.any()))
+        return MotionStatistics(space, step_length, step_angle, unmeasured)
+
+    @cached_property
+    def usual_sigmas(self) -> np.ndarray:
+        """(2, 3): a usual robot's, by part and kind of edge."""
+        return np.array([hyper.USUAL_RAD, hyper.USUAL_STEPS * self.step_length])
+
+    @cached_property
+    def gap_sigmas(self) -> np.ndarray:
+        """(2,): those of a step that was not measured."""
+        return _gap_sigmas(self.step_length)
+
+    def in_steps(self, edges: EdgeTable) -> np.ndarray:
+        """How far each edge goes or turns. Without a translation, standing cannot be told."""
+        lengths = np.where(edges.has_translation, edges.lengths / self.step_length, 1)
+        return np.maximum(lengths, so3.angle(edges.i_R_j) / self.step_angle)
+
+    def measured_parts(self, edges: EdgeTable) -> np.ndarray:
+        """(2, m): whether each edge measures rotation, and translation."""
+        has_rotation = edges.least_rotation_variance < self.unmeasured_sigmas[ROTATION] ** 2
+        return np.array([has_rotation, edges.has_translation])
+
+
+def _gap_sigmas(step_length: float) -> np.ndarray:
+    return np.array([hyper.GAP_RAD, hyper.GAP_STEPS * step_length])
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    """Zero where nothing has weight."""
+    if not weights.any():
+        return 0.0
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(cumulative, cumulative[-1] / 2)]])

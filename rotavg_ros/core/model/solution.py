@@ -1,0 +1,80 @@
+"""What the solvers work on, and what they hand on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.model.calibration import HELD_FIXED, NO_CALIBRATION
+from rotavg_ros.core.model.motion import MotionStatistics
+
+
+class Estimate(NamedTuple):
+    """All the unknowns, as they stand."""
+
+    poses: Poses
+    levels: np.ndarray  # (7,): of the edges' noise
+    calibration_prior: np.ndarray = HELD_FIXED  # (7, 7)
+    calibration: np.ndarray = NO_CALIBRATION  # (7,)
+    states: Mapping[str, np.ndarray] = MappingProxyType({})  # sensors' own unknowns, by name
+
+
+class LearnedModel(NamedTuple):
+    """What a full solve has learned of the front-end. Covariances are computed under it."""
+
+    motion: MotionStatistics
+    levels: np.ndarray
+    calibration_prior: np.ndarray
+    guess_sigmas: np.ndarray  # (2, m): as in `EdgeTable`; not zero for the wrong steps
+
+
+class WorldAlignment(NamedTuple):
+    """How the map stands to its priors, and their verdicts."""
+
+    levels: np.ndarray  # (2, 2): for `PriorTable.at_levels`
+    free_motions: np.ndarray  # (6, 6): projects onto the motions of the whole map that they allow
+    last_free_motions: np.ndarray  # the same for the last component alone
+    length_correction: float = 1.0  # multiplies every edge's length
+    weights: np.ndarray = np.zeros(0)  # zero for a prior that is not accepted
+    probabilities: np.ndarray = np.zeros(0)
+
+
+NOT_ALIGNED = WorldAlignment(np.ones((2, 2)), np.eye(6), np.eye(6))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What every method gives: poses and the edges' verdicts; and what it learned besides."""
+
+    poses: Poses
+    weights: np.ndarray  # zero for an edge that is not accepted
+    probabilities: np.ndarray  # that each edge is true
+    iterations: int = 0  # of IRLS
+    sigmas: dict[str, np.ndarray] = field(default_factory=dict)  # by kind of edge: rad and m
+    calibration: np.ndarray = field(default_factory=NO_CALIBRATION.copy)  # for new odometry
+    states: Mapping[str, np.ndarray] = field(default_factory=dict)
+    sensor_count: int = 0  # how many sets of factors it has used, besides edges and priors
+    model: LearnedModel | None = None
+    alignment: WorldAlignment | None = None  # With it, the poses stand in the priors' frame.
+    fallback: str | None = None  # as in `Status`
+
+    @property
+    def edge_count(self) -> int:
+        """How many edges it has seen."""
+        return len(self.weights)
+
+    @property
+    def prior_count(self) -> int:
+        return len(self.alignment.weights) if self.alignment else 0
+
+    @property
+    def step_length(self) -> float:
+        """In metres. The `calibration` goes with it."""
+        return self.model.motion.step_length if self.model else 1.0
+
+    @property
+    def length_correction(self) -> float:
+        return self.alignment.length_correction if self.alignment else 1.0

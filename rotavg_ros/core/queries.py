@@ -1,0 +1,186 @@
+"""Verdicts, counts and covariances, read off the engine as it stands."""
+
+import math
+import threading
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.trees import components
+from rotavg_ros.core.algebra.twists import SPATIAL
+from rotavg_ros.core.cycles.view_graph import MEDIAN_NORM
+from rotavg_ros.core.engine import Arrived, Engine, Published
+from rotavg_ros.core.errors import NUMERICAL_ERRORS
+from rotavg_ros.core.measurements.edge_table import LOOP, kinds_of
+from rotavg_ros.core.measurements.overrules import REJECT, REPLACED, marked
+from rotavg_ros.core.model.calibration import DRIFT_BY_STEP, DRIFT_BY_WAY, TURN_SCALE
+from rotavg_ros.core.model.factors import SensorFactors
+from rotavg_ros.core.model.prior_factors import GaugeFactor, PriorFactors
+from rotavg_ros.core.model.solution import NOT_ALIGNED
+from rotavg_ros.core.results import Misfits, Status, Verdicts
+from rotavg_ros.core.uncertainty import Uncertainty
+
+_LONGEST_TAIL = 200  # keyframes after a factorised graph; summing more costs as much as a new one
+
+
+class Queries:
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._graph = engine, engine.graph
+        self._lock = threading.Lock()  # for the factorisation that is kept
+        self._kept: tuple[Published, Uncertainty] | None = None
+
+    def verdicts(self, arrived: Arrived, published: Published) -> Verdicts:
+        """With the kinds as numbers."""
+        count, edges, solution = arrived.keyframes, arrived.edges, published.solution
+        weights = np.r_[solution.weights, np.zeros(len(edges))][: len(edges)]
+        probabilities = np.r_[solution.probabilities, np.full(len(edges), np.nan)][: len(edges)]
+        # An edge that brings a keyframe holds from the start.
+        steps = np.array(self._graph.first_edge[:count], np.intp)
+        steps = steps[steps >= solution.edge_count]
+        weights[steps] = probabilities[steps] = 1
+        rank = np.argsort(self._graph.timeline(count, edges)[0]) if count else steps
+        return _verdicts(kinds_of(np.abs(rank[edges.j] - rank[edges.i])), weights, probabilities)
+
+    def prior_verdicts(self, published: Published, count: int) -> Verdicts:
+        alignment, priors = published.solution.alignment or NOT_ALIGNED, self._engine.priors
+        weights = priors.as_received(alignment.weights, count, missing=0.0)
+        probabilities = priors.as_received(alignment.probabilities, count, missing=np.nan)
+        return _verdicts(np.full(count, ""), weights, probabilities)
+
+    def components(self, arrived: Arrived) -> np.ndarray:
+        """For each keyframe, the first one that edges join it to."""
+        edges = arrived.edges
+        kept = ~marked(self._engine.overrules.rows, len(edges), REJECT, REPLACED)
+        return components(arrived.keyframes, edges.i[kept], edges.j[kept])
+
+    def status(self) -> Status:
+        engine = self._engine
+        arrived, published = engine.arrived(), engine.published
+        solution, edges = published.solution, self.verdicts(arrived, published)
+        priors = self.prior_verdicts(published, len(engine.priors.received))
+        rejected, is_loop = ~edges.accepted & ~edges.pending, edges.kinds == LOOP
+        component_count = self._graph.components
+        if engine.overrules.rows:
+            component_count = len(np.unique(self.components(arrived)))
+        excess = float(solution.calibration[TURN_SCALE])
+        drift = solution.calibration[DRIFT_BY_WAY] + solution.calibration[DRIFT_BY_STEP]
+        correction = solution.length_correction
+        return Status(
+            keyframes=len(self._graph.keys),
+            edges=len(is_loop),
+            components=component_count,
+            loops_accepted=int(np.sum(is_loop & edges.accepted)),
+            loops_rejected=int(np.sum(is_loop & rejected)),
+            edges_rejected=int(rejected.sum()),
+            edges_pending=int(edges.pending.sum()),
+            iterations=solution.iterations,
+            sigma_deg={kind: math.degrees(rad) for kind, (rad, _) in solution.sigmas.items()},
+            sigma_m={
+                kind: float(metres) for kind, (_, metres) in solution.sigmas.items() if metres
+            },
+            drift_deg_per_m=tuple(map(math.degrees, drift)) if drift.any() else None,
+            turn_scale=1 / (1 - excess) if excess else None,
+            length_scale=1 / correction if correction != 1 else None,
+            priors=len(priors.weights),
+            priors_accepted=int(priors.accepted.sum()),
+            priors_rejected=int(np.sum(~priors.accepted & ~priors.pending)),
+            edges_overruled=len(engine.overrules.rows),
+            fallback=solution.fallback,
+        )
+
+    def misfits(self) -> Misfits:
+        arrived, published = self._engine.arrived(), self._engine.published
+        if not arrived.keyframes:
+            return Misfits(*np.zeros((3, 0)))
+        edges = arrived.edges.with_lengths_times(published.solution.length_correction)
+        poses = published.live.first(arrived.keyframes)
+        turns = np.sqrt(so3.squared_norm(edges.rotation_residuals(poses.R)))
+        metres = np.sqrt(so3.squared_norm(edges.translation_residuals(poses)))
+        accepted = self.verdicts(arrived, published).accepted
+        if self._engine.is_view_graph:  # Each camera has so many edges that it is nearly certain.
+            sigmas = turns / (np.median(turns[accepted]) / MEDIAN_NORM + 1e-12)
+        else:
+            sigmas = np.full(len(edges), np.nan)
+            with self._lock, suppress(*NUMERICAL_ERRORS), np.errstate(all="ignore"):
+                uncertainty = self._uncertainty(arrived, published, longest_tail=0)
+                sigmas = uncertainty.sigmas_off(edges, accepted)
+        return Misfits(metres, np.degrees(turns), sigmas)
+
+    def prior_misfits(self) -> Misfits:
+        engine = self._engine
+        arrived, published = engine.arrived(), engine.published
+        alignment = published.solution.alignment or NOT_ALIGNED
+        priors = engine.priors.table(arrived.priors).at_levels(alignment.levels)
+        poses = engine.poses(arrived.keyframes, published)
+        turns, metres = np.sqrt(priors.residuals(poses) ** 2 @ SPATIAL.parts).T
+        columns = metres, np.degrees(turns), np.sqrt(priors.squared_errors(poses))
+        count = len(engine.priors.received)
+        return Misfits(*(engine.priors.as_received(values, count, np.nan) for values in columns))
+
+    def covariance(self, keyframe: int, relative_to: int | None = None) -> np.ndarray:
+        """(6, 6), of a twist: in the world's axes, or relative to another keyframe in its own."""
+        arrived, published = self._engine.arrived(), self._engine.published
+        poses = published.live.first(arrived.keyframes)
+        pose = poses.take(np.array([keyframe]))
+        with self._lock:
+            uncertainty = self._uncertainty(arrived, published, _LONGEST_TAIL)
+            keyframes = [keyframe] if relative_to is None else [keyframe, relative_to]
+            ends, rows = self._back_to(uncertainty.keyframe_count, keyframes)
+            covariance = uncertainty.of_sum(ends, [1, -1][: len(ends)], pose.t)
+            if len(rows):
+                tail = arrived.edges[rows]
+                covariance += uncertainty.of_steps(tail, poses.take(tail.j), pose.t)
+        if relative_to is None:
+            to_wanted = SPATIAL.turn(self._engine.frame(published).column.R)[0]
+        else:
+            to_wanted = SPATIAL.turn(pose.R)[0].T
+        covariance = to_wanted @ covariance @ to_wanted.T
+        return covariance / 2 + covariance.T / 2
+
+    def _back_to(self, count: int, keyframes: list[int]) -> tuple[list[int], np.ndarray]:
+        """Where each hangs on the first `count` keyframes, and the steps that only one takes."""
+        graph, ends, rows = self._graph, [], set[int]()
+        for keyframe in keyframes:
+            while keyframe >= count:
+                row = graph.first_edge[keyframe]
+                rows ^= {row}
+                keyframe = (
+                    graph.sources[row] if graph.targets[row] == keyframe else graph.targets[row]
+                )
+            ends.append(keyframe)
+        return ends, np.array(sorted(rows), np.intp)
+
+    def _uncertainty(
+        self, arrived: Arrived, published: Published, longest_tail: int
+    ) -> Uncertainty:
+        if self._kept and self._kept[0] is published:
+            first, end = self._kept[1].keyframe_count, arrived.keyframes
+            if 0 <= end - first <= longest_tail and -1 not in self._graph.first_edge[first:end]:
+                return self._kept[1]
+        self._kept = None  # Free the old factorisation first.
+        solution = replace(
+            published.solution,
+            poses=published.live.first(arrived.keyframes),
+            weights=self.verdicts(arrived, published).weights,
+        )
+        order = self._graph.timeline(arrived.keyframes, arrived.edges)[0]
+        uncertainty = Uncertainty(arrived.edges, self._sensors(arrived, published), order, solution)
+        self._kept = published, uncertainty
+        return uncertainty
+
+    def _sensors(self, arrived: Arrived, published: Published) -> list[SensorFactors]:
+        """Those that the published solution has seen."""
+        solution, engine = published.solution, self._engine
+        others = engine.sensors[: solution.sensor_count]
+        if not solution.alignment:
+            return list(others)
+        table = engine.priors.table(solution.prior_count).at_levels(solution.alignment.levels)
+        priors = PriorFactors.of(table[table.keyframe < arrived.keyframes], engine.config.gate)
+        return [priors, GaugeFactor.of(solution.alignment), *others]
+
+
+def _verdicts(kinds: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Verdicts:
+    is_pending = (weights == 0) & ~(probabilities <= 0.5)  # NaN is pending too.
+    return Verdicts(kinds, weights, weights > 0, is_pending, probabilities)

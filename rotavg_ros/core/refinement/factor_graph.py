@@ -1,0 +1,69 @@
+"""A list of factors, and the sparsity pattern of their normal equations."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from rotavg_ros.core.algebra.laplacian import Laplacian, symmetric_pattern
+from rotavg_ros.core.algebra.rows import summing
+from rotavg_ros.core.algebra.trees import Forest
+from rotavg_ros.core.measurements.edge_table import LOOP
+from rotavg_ros.core.model.factors import Factors, SensorFactors
+from rotavg_ros.core.model.modelled_edges import ModelledEdges
+from rotavg_ros.core.refinement.between_factors import BetweenFactors
+
+_NO_KEYFRAMES = np.zeros(0, np.intp)
+
+
+class FactorGraph:
+    """The `edges`, whose first ones are the steps of `forest`, and any other `sensors`.
+
+    The unknowns are the keyframes that more than two steps meet at, and those that are `wanted`.
+    Each has a *slot*, its place in the order of elimination. The rest follow from their chains.
+    `extrapolated` is as in `BetweenFactors`.
+    """
+
+    def __init__(
+        self,
+        forest: Forest,
+        edges: ModelledEdges,
+        sensors: Sequence[SensorFactors] = (),
+        *,
+        wanted: np.ndarray = _NO_KEYFRAMES,
+        extrapolated: np.ndarray | float = 1.0,
+    ) -> None:
+        needed = np.concatenate([wanted, *(sensor.keyframes.ravel() for sensor in sensors)])
+        loops = edges.kinds == LOOP
+        tested = forest.crossings(edges.i[loops], edges.j[loops], np.ones(loops.sum()))[1:] > 0.5
+        if sensors:
+            tested[:] = True
+        self.between = BetweenFactors(
+            forest, edges, needed=needed, tested=tested, extrapolated=extrapolated
+        )
+        self.sensors = sensors
+        self.factors: list[Factors] = [self.between, *sensors]
+        self.space = edges.space
+        self.first_keyframe_is_fixed = not any(factors.fixes_gauge for factors in self.factors)
+
+        bounds = np.cumsum([0, *(len(factors.keyframes) for factors in self.factors)])
+        self.rows = [slice(*pair) for pair in pairwise(bounds)]  # of each of `factors`
+        self.i = np.concatenate([factors.keyframes[:, 0] for factors in self.factors])
+        self.j = np.concatenate([factors.keyframes[:, -1] for factors in self.factors])
+        self.unknowns = self.between.chains.kept
+        self.slot = self._elimination_order(len(forest.parent))
+        self.slot_i, self.slot_j = self.slot[self.i], self.slot[self.j]
+
+        count = len(self.unknowns)
+        blocks, *self.pattern = symmetric_pattern(count, self.slot_i, self.slot_j)
+        self.diagonal_blocks = blocks[-count:]
+        # Matrices that sum the rows' products into their slots, and into the blocks ij and ji.
+        self.into_slots = summing(self.slot_i, count), summing(self.slot_j, count)
+        self.into_blocks = [summing(b, len(self.pattern[0])) for b in np.split(blocks[:-count], 2)]
+
+    def _elimination_order(self, keyframe_count: int) -> np.ndarray:
+        """Each keyframe's slot; for one inside a chain, that of the chain's first."""
+        number = np.searchsorted(self.unknowns, np.arange(keyframe_count), side="right") - 1
+        i, j = number[self.i], number[self.j]
+        laplacian = Laplacian(len(self.unknowns), i[i != j], j[i != j])
+        return laplacian.elimination_places()[number]
