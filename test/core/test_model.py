@@ -4,8 +4,6 @@ import logging
 
 import numpy as np
 import pytest
-from rotavg_ros.core.cycles.contest import joint_covariance
-from rotavg_ros.core.cycles.drive import tree_costs
 from scipy.spatial.transform import Rotation
 
 from benchmarks.scenes import manhattan

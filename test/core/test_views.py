@@ -27,7 +27,7 @@ def table(edges):
     table = replace(
         EdgeTable.guessed(i, j, np.zeros(2)), i_R_j=turns.R, has_translation=np.zeros(len(i), bool)
     )
-    return len(ids), table.between(i, j)
+    return len(ids), table.renumbered(i, j)
 
 
 def is_view_graph(edges):

@@ -39,7 +39,7 @@ class LongCycles(NamedTuple):
 def calibrate(problem: Problem, rows: np.ndarray, start: Estimate) -> LongCycles:
     """On one loop for each stretch of the way, since neighbouring edges share errors."""
     tree, config = problem.tree, problem.config
-    spaced = tree.edges[_spaced(tree, rows)]
+    spaced = tree.with_gaps_at(start.poses).edges[_spaced(tree, rows)]
     level_prior = _unbounded_level_prior(tree) if problem.sensors else problem.noise.level_prior
     refinement = Refinement(
         FactorGraph(tree.forest, spaced, problem.sensors),
