@@ -143,7 +143,7 @@ def test_a_grown_inverse_equals_a_fresh_factorisation(rng):
         grown.add(x, x[:, j[loops]] - x[:, i[loops]], weights[loops])
     fresh = Laplacian(30, i, j)
     b = fresh.gather(rng.normal(size=(3, len(i))))
-    assert np.allclose(grown.solve(b.copy()), fresh.factor(weights)(b))
+    assert np.allclose(grown.solve(b.copy()), fresh.factorise(weights)(b))
 
 
 def test_a_factorisation_dropped_in_another_thread_goes_back_to_its_own():

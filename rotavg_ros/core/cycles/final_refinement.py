@@ -74,16 +74,13 @@ def refine(
     prior = HELD_FIXED
     if long_cycles.are_several:
         prior = with_usual_drift(long.calibration_prior, long.levels, tree.steps)
-    weights = None
-    if not problem.sensors:
-        weights = graph.between.robust_weights(squared_errors[rows], FINAL_WIDTH)
     refinement = Refinement(
         graph,
         Estimate(start.poses, levels, prior, long.calibration, start.states),
         _levels_within_long_cycles(problem, edges, long.levels),
         problem.config.seed,
         tolerance=_TOLERANCE,
-        edge_weights=weights,
+        edge_weights=graph.between.robust_weights(squared_errors[rows], FINAL_WIDTH),
     )
     estimate = refinement.estimate._replace(
         calibration_prior=long.calibration_prior,

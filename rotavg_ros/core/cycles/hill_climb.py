@@ -65,10 +65,10 @@ class HillClimb:
         self._prior_log_odds = candidates.prior_log_odds_by_start[start] - problem.required_log_odds
         self._calibration_cost = 0.0
 
-    def run(self, *, first: int | None = None, barred: int | None = None) -> Hypothesis:
-        """With one candidate accepted `first`, or one `barred`, if any."""
+    def run(self, barred: int | None = None) -> Hypothesis:
+        """The local maximum that it reaches, without the candidate `barred`."""
         count = len(self._candidates)
-        accepted = pinned = np.arange(count) == first
+        accepted = np.zeros(count, bool)
         self._prior_log_odds[np.arange(count) == barred] = _BARRED
         times_dropped = np.zeros(count)
         turn, verdicts_stood = np.inf, False
@@ -80,12 +80,7 @@ class HillClimb:
             compatibility = JointCompatibility(covariance, cycles.error, self._log_odds)
             verdicts = accepted
             if turn <= _LINEAR_TURN or not accepted.any():
-                verdicts = compatibility.improve(
-                    accepted, stop_after=self._far_off(), pinned=pinned
-                )
-                pinned = np.zeros(count, bool)
-            if first is not None and not verdicts[first]:  # The other runs have been here.
-                return Hypothesis(-np.inf, accepted, self._estimate)
+                verdicts = compatibility.improve(accepted, stop_after=self._far_off())
             unchanged = bool((verdicts == accepted).all())
             has_converged = verdicts_stood and turn < _CONVERGED_TURN
             if unchanged and (has_converged or not accepted.any()):

@@ -1,8 +1,8 @@
 """Search for the verdicts, noise levels and calibration with the best score.
 
 The score has many local maxima, since wider noise explains more loops and pays for it in the
-determinant. So hill_climb.py runs from several starts, with some verdicts forced, and with guesses
-for steps that look wrong. The best score wins.
+determinant. So hill_climb.py runs from several starts, with its weakest winners barred, and with
+guesses for steps that look wrong. The best score wins.
 """
 
 from dataclasses import replace
@@ -19,14 +19,13 @@ from rotavg_ros.core.cycles.revisits import Revisits
 from rotavg_ros.core.cycles.short_cycles import ShortCycles
 from rotavg_ros.core.cycles.wrong_steps import with_guessed_steps
 from rotavg_ros.core.measurements.edge_table import LOOP
-from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import HELD_FIXED
 from rotavg_ros.core.model.calibration_hypotheses import gross_prior
 from rotavg_ros.core.model.edge_noise import STEP_ROTATION, STEP_TRANSLATION, by_part
 from rotavg_ros.core.model.solution import Estimate
 
-_OTHER_STEP_LEVELS = 3.0, 10.0, 1 / 3  # times the short cycles'; a run finds its way from so near
-_RETRIES = 2  # with a loser put first, and with a winner barred
+_OTHER_STEP_LEVELS = 3.0, 10.0  # times the short cycles'; a run finds its way from so near
+_MOST_BARRED = 2  # winners, one in each further run
 _MUCH = 1.5  # times a noise level: several cells of its grid
 _BY_SCORE = attrgetter("score")
 
@@ -68,7 +67,7 @@ def _search_with_wrong_steps(problem: Problem, revisits: Revisits) -> tuple[Prob
     if guessed is not None:
         tree, gain = guessed
         mended = replace(problem, tree=tree)
-        other = _Search(mended, revisits).best(to_beat=best.score - gain)
+        other = _Search(mended, revisits).best()
         if other.score + gain > best.score:
             return mended, other
     return problem, best
@@ -96,7 +95,7 @@ class _Search:
         self._odometry = self._coarse.linearized(tree.odometry.poses.take(self._coarse.kept))
         self._likeliest_levels = problem.noise.level_prior.peak()
 
-    def best(self, to_beat: float = -np.inf) -> Hypothesis:
+    def best(self) -> Hypothesis:
         """Over all revisits and keyframes. "None is true" competes too."""
         candidates, levels = self._candidates, self._likeliest_levels
         best = Hypothesis(
@@ -106,12 +105,8 @@ class _Search:
         )
         if len(candidates):
             best = max(best, self._climb(0).run(), key=_BY_SCORE)
-            starts = range(len(self._starts))
-            could_gain = any(candidates.leaves_out_much(best.accepted, k) for k in starts)
-            if could_gain or best.score > to_beat - hyper.WRONG_STEP_NATS:
-                best = self._from_other_starts(best)
-                best = self._with_losers_first(best)
-                best = self._with_winners_barred(best)
+            best = self._from_other_starts(best)
+            best = self._with_winners_barred(best)
         return self._in_full(best)
 
     def _climb(self, start: int) -> HillClimb:
@@ -131,21 +126,13 @@ class _Search:
                 best = max(best, self._climb(k).run(), key=_BY_SCORE)
         return best
 
-    def _with_losers_first(self, best: Hypothesis) -> Hypothesis:
-        by_start = self._candidates.log_odds_by_start
-        losers = ~best.accepted & (by_start.max(axis=0) > -hyper.CLEAR_NATS)
-        for loser in np.flatnonzero(losers)[:_RETRIES]:
-            start = int(by_start[:, loser].argmax())
-            best = max(best, self._climb(start).run(first=loser), key=_BY_SCORE)
-        return best
-
     def _with_winners_barred(self, best: Hypothesis) -> Hypothesis:
         """One false revisit may have raised the noise that it then hides in."""
         if not (best.estimate.calibration.any() or self._has_raised_levels(best)):
             return best
         winners = np.flatnonzero(best.accepted)
         weakest_first = winners[np.argsort(self._candidates.log_bayes_factors[winners])]
-        for winner in weakest_first[:_RETRIES]:
+        for winner in weakest_first[:_MOST_BARRED]:
             best = max(best, self._climb(0).run(barred=winner), key=_BY_SCORE)
         return best
 

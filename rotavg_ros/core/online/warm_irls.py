@@ -21,7 +21,6 @@ from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.online.growing_inverse import GrowingInverse
 
-_SMALL_TURN = 1e-3  # rad; below this, first order is exact to a millionth
 _FEW = 16  # edges; more of them at once are cheaper with a new factorisation
 _MOST_ITERATIONS = 10  # Most updates need two.
 _SAME_WEIGHT = 0.02  # A smaller change of every weight moves nothing that could be measured.
@@ -103,18 +102,14 @@ class WarmStartedIrls:
 
     def _turn_and_place(self, turns: np.ndarray, new: EdgeTable) -> None:
         """Turn every keyframe, then place positions with the orientations fixed."""
-        is_small, world_t = np.abs(turns).max() < _SMALL_TURN, self.poses.t
-        change = so3.exp_small(turns) if is_small else so3.exp(turns)
+        change, world_t = so3.exp(turns), self.poses.t
         self.poses = Poses(so3.multiply(change, self.poses.R), world_t)
         if not self._has_positions:
             return
         # An old edge asks only for its present offset, turned with its keyframe.
         i, j = self._i, self._j
         offsets = world_t.take(j, axis=1) - world_t.take(i, axis=1)
-        if is_small:
-            residuals = so3.cross(turns.take(i, axis=1), offsets)
-        else:
-            residuals = so3.rotate(change.take(i, axis=1), offsets) - offsets
+        residuals = so3.rotate(change.take(i, axis=1), offsets) - offsets
         residuals[:, -len(new) :] = new.translation_residuals(self.poses)
         forces = self._at_keyframes(self._weights[TRANSLATION] * residuals, i, j)
         self.poses = Poses(self.poses.R, world_t + self._inverses[TRANSLATION].solve(forces))
