@@ -1,4 +1,4 @@
-"""The engine that batch solving, online solving and the node share."""
+"""`Backend`, the public face of the engine, for batch solving, online solving and the node."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -192,13 +192,13 @@ class Backend:
 
     def to_networkx(self) -> Any:
         """A `networkx.MultiDiGraph` of the keyframes and edges, with poses and verdicts."""
-        from rotavg_ros.core import networkx_export
+        from rotavg_ros.core.networkx_export import add_edges, graph_of_keyframes
 
         # In this order, each snapshot covers the one before, however the graph grows meanwhile.
         verdicts, prior_verdicts = self.verdicts(), self.prior_verdicts()
         overrules, edges = self.overrules(), self.edges()
-        graph = networkx_export.graph_of_keyframes(self.trajectory(), self.priors(), prior_verdicts)
-        networkx_export.add_edges(graph, edges, verdicts, overrules)
+        graph = graph_of_keyframes(self.trajectory(), self.priors(), prior_verdicts)
+        add_edges(graph, edges, verdicts, overrules)
         return graph
 
     def _index(self, key: Key) -> int:

@@ -12,7 +12,7 @@ from rotavg_ros.core.absolute.alignment import World
 from rotavg_ros.core.absolute.fixed_lag import follow_priors
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
-from rotavg_ros.core.errors import NUMERICAL_ERRORS
+from rotavg_ros.core.errors import NUMERICAL_ERRORS, RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.edge_table import ODOMETRY, EdgeTable
 from rotavg_ros.core.measurements.graph import Graph
@@ -20,6 +20,7 @@ from rotavg_ros.core.measurements.overrules import Overrules
 from rotavg_ros.core.measurements.prior_store import PriorStore
 from rotavg_ros.core.methods import LastSolve, Request, solve
 from rotavg_ros.core.model.edge_noise import by_part
+from rotavg_ros.core.model.factor_check import check_factors
 from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.core.model.solution import Solution
@@ -41,8 +42,8 @@ class Arrived(NamedTuple):
 class Published(NamedTuple):
     """What is handed out. It is replaced whole."""
 
-    solution: Solution  # with the verdicts on all edges and priors that have any
-    live: LivePoses
+    solution: Solution  # the last solve's, with the verdicts on all edges and priors that have any
+    live: LivePoses  # of every keyframe, solved or not
 
 
 class Placement(NamedTuple):
@@ -85,7 +86,14 @@ class Engine:
         return added
 
     def add_factors(self, factors: SensorFactors) -> None:
-        """For every full solve of a drive from now on. `graph.index` numbers their keyframes."""
+        """For every full solve of a drive from now on. They name their keyframes by key."""
+        index, keys = self.graph.index, np.asarray(factors.keyframes, object)
+        unknown = [key for key in keys.flat if key not in index]
+        if unknown:
+            raise RotavgError(f"{type(factors).__name__} names the unknown keyframe {unknown[0]!r}")
+        numbers = np.array([index[key] for key in keys.flat], np.intp).reshape(keys.shape)
+        factors = replace(factors, keyframes=numbers)
+        check_factors(factors, self.published.live.first(len(self.graph.keys)))
         self.sensors = (*self.sensors, factors)
 
     @property
@@ -189,7 +197,7 @@ class Engine:
         )
 
     def _new_loops_hold(self) -> bool:
-        """Whether the consistency check has settled them all."""
+        """Step 1 of the fast update. Whether the consistency check has decided them all."""
         incremental = self._incremental
         if not incremental or len(self.priors.attached) > self._last.solution.prior_count:
             return False
@@ -197,7 +205,7 @@ class Engine:
             edge_count = len(self.graph.edges)
         shortest_run = 2 if incremental.validator.high_outlier_rate else 1
         try:
-            settled = incremental.consistency_check.settle(
+            decided = incremental.consistency_check.decide(
                 self.graph,
                 self.published,
                 edge_count=edge_count,
@@ -207,9 +215,9 @@ class Engine:
             )
         except NUMERICAL_ERRORS:
             return False
-        if settled is None:
+        if decided is None:
             return False
-        published = Published(*settled)
+        published = Published(*decided)
         with self.lock:
             published.live.extend(self.graph, len(self.graph.keys))
             self.published = published
@@ -241,7 +249,7 @@ class Engine:
         last_poses = self.published.live.first(count)
         poses_stand = not is_final and self.graph.last_join <= len(last_weights)
         weights_stand = config.filter == "cycles" and not (overrules or self._has_new_overrules)
-        are_most = 2 * len(last_weights) > len(edges)
+        knows_most_edges = 2 * len(last_weights) > len(edges)
         request = Request(
             edges=edges,
             order=order,
@@ -251,7 +259,7 @@ class Engine:
             world=self._world(priors, order) if priors else None,
             sensors=sensors,
             last_poses=last_poses if poses_stand else None,
-            last_weights=last_weights if weights_stand and are_most else None,
+            last_weights=last_weights if weights_stand and knows_most_edges else None,
         )
         solved = solve(request)
         self._schedule.note_full_solve(self._last.rejected_run, last_poses, solved.solution)

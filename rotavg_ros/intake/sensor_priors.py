@@ -62,7 +62,7 @@ class _SampleQueue(Generic[Measurement]):
         self._keyframes: deque[_Keyframe] = deque(maxlen=_MAX_WAITING_KEYFRAMES)
         self._samples: deque[_Sample[Measurement]] = deque(maxlen=_MAX_WAITING_SAMPLES)
         self._last_ns = 0
-        self._period_ns = 0  # unknown unless positive
+        self._period_ns = 0  # zero while unknown
 
     def add_keyframe(self, keyframe: _Keyframe) -> None:
         if self._keyframes and keyframe.stamp_ns < self._keyframes[-1].stamp_ns:
@@ -89,7 +89,7 @@ class _SampleQueue(Generic[Measurement]):
                 yield keyframe, samples
 
     def _estimate_period_ns(self, stamp_ns: int) -> int:
-        if self._last_ns == 0:
+        if self._last_ns == 0 or stamp_ns <= self._last_ns:
             return 0
         elapsed_ns = stamp_ns - self._last_ns
         if self._period_ns == 0:
@@ -99,7 +99,7 @@ class _SampleQueue(Generic[Measurement]):
     def _expects_sample_for(self, keyframe: _Keyframe) -> bool:
         """A keyframe waits until the next sample can only be later than it."""
         has_sample_at_keyframe = self._last_ns >= keyframe.stamp_ns - STAMP_TOLERANCE_NS
-        next_sample_ns = self._last_ns + max(self._period_ns, 0)
+        next_sample_ns = self._last_ns + self._period_ns
         next_is_in_time = next_sample_ns <= keyframe.stamp_ns + STAMP_TOLERANCE_NS
         return next_is_in_time and not has_sample_at_keyframe
 

@@ -184,3 +184,11 @@ def test_a_prior_waits_for_its_keyframe_and_a_repeat_counts_once():
 def test_a_bad_prior_is_refused_with_the_cause(arguments, cause):
     with pytest.raises(RotavgError, match=cause):
         Prior(0, **arguments)
+
+
+@pytest.mark.parametrize("every", [30, 110])
+def test_a_rare_fix_is_no_outlier_where_the_map_is_as_uncertain(every):
+    rare = fixes([*range(0, 60, 3), *range(60, 401, every)], sigma=0.02)
+    backend = solved(odometry(400, drift=(0, 0.004, 0.004)), rare)
+    assert backend.status().priors_rejected == 0
+    assert metres(backend.trajectory()).mean() < 0.3

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from benchmarks.graphs import PublicData
 from rotavg_ros import Edge
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.triangles import noise_level, sample_triangles
+from rotavg_ros.core.algebra.triangle_consistency import noise_level, sample_triangles
 from rotavg_ros.core.cycles.view_graph import view_triangles
 from rotavg_ros.core.cycles.view_graph_restarts import reinitialize_cameras
 from rotavg_ros.core.measurements.edge_table import EdgeTable

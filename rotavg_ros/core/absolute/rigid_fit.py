@@ -40,11 +40,11 @@ def fit_rigidly(poses: Poses, priors: PriorTable, pivot: int = 0) -> tuple[Poses
     poses = centre.inverse() @ poses.take(priors.keyframe)
     priors = replace(priors, keyframe=np.arange(len(priors)), position=priors.position - centre.t.T)
 
-    move, weights = Poses.identity(1), _weights_from_distances(poses, priors)
+    move, weights = Poses.identity(1), np.ones(len(priors))
     for _ in range(_STEPS):
         move = _best_move(poses, move, priors, weights)
         squared_errors = priors.squared_errors(move @ poses)
-        weights = _geman_mcclure(squared_errors, hyper.OUTLIER_SIGMAS**2)
+        weights = _geman_mcclure(squared_errors)
 
     on_turning, on_shifting = _information(move @ poses, priors, weights)
     heading_variance = np.linalg.inv(on_turning + 1e-9 * np.eye(3))[2, 2]
@@ -78,22 +78,9 @@ def fit_components(
     return Poses(R, t), last_free
 
 
-def _geman_mcclure(squares: np.ndarray, least_width_squared: np.ndarray | float) -> np.ndarray:
+def _geman_mcclure(squares: np.ndarray) -> np.ndarray:
     median = np.sort(squares)[(len(squares) - 1) // 2]
-    return (1 + squares / (least_width_squared + hyper.STANDS_OUT**2 * median)) ** -2
-
-
-def _weights_from_distances(poses: Poses, priors: PriorTable) -> np.ndarray:
-    """These need no frame: distances between fixes are those between their keyframes."""
-    weights, rows = np.ones(len(priors)), np.flatnonzero(priors.dimensions[:, TRANSLATION])
-    if len(rows):
-        fixes, points = priors.position[rows], poses.apply(priors.offset.T).T[rows]
-        central = np.abs(fixes - np.median(fixes, axis=0)).sum(axis=1).argmin()
-        between_fixes = np.linalg.norm(fixes - fixes[central], axis=1)
-        between_points = np.linalg.norm(points - points[central], axis=1)
-        far_miss_squared = hyper.FAR_PRIOR_MISS**2 / _mean_information(priors)[rows, TRANSLATION]
-        weights[rows] = _geman_mcclure((between_fixes - between_points) ** 2, far_miss_squared)
-    return weights
+    return (1 + squares / (hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * median)) ** -2
 
 
 def _best_move(poses: Poses, move: Poses, priors: PriorTable, weights: np.ndarray) -> Poses:

@@ -85,11 +85,6 @@ def exp(rotvec: np.ndarray) -> np.ndarray:
     return q
 
 
-def exp_small(rotvec: np.ndarray) -> np.ndarray:
-    """`exp` to second order, which saves the sines for small angles."""
-    return np.concatenate([rotvec / 2, 1 - squared_norm(rotvec)[None] / 8])
-
-
 def log(q: np.ndarray) -> np.ndarray:
     """The rotation vector, at most pi long; q and -q give the same."""
     half_sine = np.sqrt(squared_norm(q[:3])) + _TINY_ANGLE  # sin(θ/2)

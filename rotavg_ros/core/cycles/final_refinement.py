@@ -37,7 +37,10 @@ class LongCycles(NamedTuple):
 
 
 def calibrate(problem: Problem, rows: np.ndarray, start: Estimate) -> LongCycles:
-    """On one loop for each stretch of the way, since neighbouring edges share errors."""
+    """Learn the steps' noise levels, and the calibration if that is on.
+
+    It uses one loop for each stretch of the way, since neighbouring edges share errors.
+    """
     tree, config = problem.tree, problem.config
     spaced = tree.with_gaps_at(start.poses).edges[_spaced(tree, rows)]
     level_prior = _unbounded_level_prior(tree) if problem.sensors else problem.noise.level_prior
@@ -71,12 +74,12 @@ def refine(
     graph = FactorGraph(tree.forest, edges, problem.sensors, extrapolated=long_cycles.proven)
     levels = long.levels.copy()
     by_part(levels)[:, NEAR] = by_part(start.levels)[:, NEAR]  # The long cycles have none.
-    prior = HELD_FIXED
+    calibration_prior = HELD_FIXED
     if long_cycles.are_several:
-        prior = with_usual_drift(long.calibration_prior, long.levels, tree.steps)
+        calibration_prior = with_usual_drift(long.calibration_prior, long.levels, tree.steps)
     refinement = Refinement(
         graph,
-        Estimate(start.poses, levels, prior, long.calibration, start.states),
+        Estimate(start.poses, levels, calibration_prior, long.calibration, start.states),
         _levels_within_long_cycles(problem, edges, long.levels),
         problem.config.seed,
         tolerance=_TOLERANCE,
@@ -90,14 +93,18 @@ def refine(
 
 
 def _unbounded_level_prior(tree: OdometryTree) -> LevelPrior:
-    """No noise can fold a map that sensors hold, so its roughness is no bound."""
+    """Without the bound from the odometry's roughness: no noise folds a map that sensors hold."""
     return LevelPrior.of(tree.edges, UNBOUNDED)
 
 
 def _levels_within_long_cycles(
     problem: Problem, edges: ModelledEdges, long_levels: np.ndarray
 ) -> LearnLevels:
-    """Short cycles blame the steps for sloppy loops, and beside near edges they flatter them."""
+    """Learn the levels, but let the steps be no noisier than the long cycles showed.
+
+    Among all edges, short cycles prevail. They would blame the steps for the noise of neighbouring
+    loops. Near edges share the steps' errors, so with those the steps may be no quieter either.
+    """
     tree, of_steps = problem.tree, by_part(long_levels)[:, ODOMETRY]
     lowest, highest = np.zeros((2, 3)), np.full((2, 3), np.inf)
     highest[:, ODOMETRY] = of_steps

@@ -13,7 +13,7 @@ a round takes time linear in the graph, whatever sensors it has.
 
 import numpy as np
 
-from rotavg_ros.core.algebra.rows import summing
+from rotavg_ros.core.algebra.blockwise import summing
 from rotavg_ros.core.algebra.twists import diagonals, times, transposed
 from rotavg_ros.core.cycles.problem import Inliers
 from rotavg_ros.core.model.modelled_edges import ModelledEdges

@@ -7,7 +7,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest, components
-from rotavg_ros.core.algebra.triangles import edge_trust, noise_level, sample_triangles
+from rotavg_ros.core.algebra.triangle_consistency import edge_trust, noise_level, sample_triangles
 from rotavg_ros.core.algebra.twists import SPATIAL
 from rotavg_ros.core.cycles.path_sums import PathSums
 from rotavg_ros.core.measurements.edge_table import (

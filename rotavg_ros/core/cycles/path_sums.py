@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.blockwise import blocks
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.rows import blocks
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import TwistSpace, diagonals, times, transposed
 from rotavg_ros.core.cycles.cycle_errors import CycleErrors

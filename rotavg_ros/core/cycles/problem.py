@@ -20,7 +20,7 @@ class Problem:
     tree: OdometryTree
     noise: ShortCycleNoise
     config: Config
-    required_log_odds: float  # for an edge to be accepted
+    required_log_odds: float  # An edge is accepted above these: zero, or more while a robot drives.
     sensors: tuple[SensorFactors, ...] = ()  # all that is measured besides the edges
     priors: PriorFactors | None = None  # the one of those that rotation averaging can take too
     alignment: WorldAlignment | None = None  # to those

@@ -33,7 +33,7 @@ _SAMPLING_NATS = 1.0  # what the odds may err by, with the fewest samples
 _SURE_NATS = 10.0  # Revisits with these odds go in together, untested against each other.
 _RELATED = 0.3  # the squared correlation from which one verdict must wait for the other
 _LARGE_TURN = 0.3  # rad; after such a correction, rotations are averaged afresh
-_OVERRULED_WEIGHT = 0.3  # With less, an edge has given way to the sensors: it is six sigmas off.
+_OUTWEIGHED = 0.3  # With less weight, an edge has given way to the sensors: it is six sigmas off.
 _FEWEST_FOR_A_MEDIAN = 3  # loops of a revisit
 _HEADROOM = np.array([2, 2, 1])  # by kind: how far a level may rise above the search's
 
@@ -59,7 +59,7 @@ class Reweighting:
         self._learn_levels = _levels_near_the_search(problem, inliers, estimate.levels)
         self._rounds = 0
         self._flips = np.zeros(len(inliers.accepted))  # of each verdict
-        self._overruled_leaders = np.zeros(0, np.intp)  # by the sensors
+        self._outweighed_leaders = np.zeros(0, np.intp)  # by the sensors
 
     def average_rotations_and_place(self) -> None:
         sensors = self._problem.sensors
@@ -125,9 +125,11 @@ class Reweighting:
         )
         self.estimate = refinement.estimate
         revisits, accepted = self.inliers.revisits, self.inliers.accepted
-        firm_rows = self.inliers.rows(self._tree)[refinement.edge_weights > _OVERRULED_WEIGHT]
+        firm_rows = self.inliers.rows(self._tree)[refinement.edge_weights > _OUTWEIGHED]
         firm = revisits.having(np.isin(revisits.rows, firm_rows))
-        self._overruled_leaders = np.r_[self._overruled_leaders, revisits.leaders[accepted & ~firm]]
+        self._outweighed_leaders = np.r_[
+            self._outweighed_leaders, revisits.leaders[accepted & ~firm]
+        ]
         self._accept(accepted & firm)
 
     def _leave_one_out(self, leaders: ModelledEdges) -> LeaveOneOut:
@@ -156,7 +158,9 @@ class Reweighting:
         accepted, leaders = self.inliers.accepted, self.inliers.revisits.leaders
         surplus = self.inliers.log_odds - self._problem.required_log_odds
         by_sampling = _SAMPLING_NATS * (FEWEST_SAMPLES / left_out.samples_per_axis) ** 0.5
-        margins = np.where(np.isin(leaders, self._overruled_leaders), hyper.CLEAR_NATS, by_sampling)
+        margins = np.where(
+            np.isin(leaders, self._outweighed_leaders), hyper.CLEAR_NATS, by_sampling
+        )
         # One that has been in and out stays out, so that this ends.
         may_change = self._flips < np.where(accepted, 3, 2)
         return np.where(may_change, np.where(accepted, -surplus, surplus - margins), 0.0)
@@ -196,7 +200,8 @@ class Reweighting:
 
 
 def _levels_near_the_search(problem: Problem, inliers: Inliers, levels: np.ndarray) -> LearnLevels:
-    """Or doubtful loops would raise them, and let in more.
+    """Learn the levels, but keep them near the search's: doubtful loops would raise them, and
+    so let in more.
 
     Steps and near edges together keep the drift that only the long cycles have shown.
     """

@@ -1,6 +1,6 @@
 """Orientations of an unordered view graph, where triangles are many and no edge is odometry.
 
-1. Sampled triangles give the noise level and each edge's trust (`algebra.triangles`).
+1. Sampled triangles give the noise level and each edge's trust (`algebra.triangle_consistency`).
 2. IRLS with the configured cost starts from the most trusted spanning tree.
 3. Cameras that are stuck in a local minimum are re-initialised (view_graph_restarts.py).
 4. IRLS goes on with Geman and McClure's cost. Steps 3 and 4 are repeated.
@@ -24,7 +24,12 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.laplacian import Laplacian
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest, keep_connected
-from rotavg_ros.core.algebra.triangles import Triangles, edge_trust, noise_level, sample_triangles
+from rotavg_ros.core.algebra.triangle_consistency import (
+    Triangles,
+    edge_trust,
+    noise_level,
+    sample_triangles,
+)
 from rotavg_ros.core.averaging.costs import GEMAN_MCCLURE_WIDTH
 from rotavg_ros.core.averaging.irls import average_rotations
 from rotavg_ros.core.config import Config

@@ -9,8 +9,8 @@ from operator import attrgetter
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.blockwise import blocks
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.rows import blocks
 from rotavg_ros.core.measurements.edge import Edge
 
 ROTATION, TRANSLATION = range(2)  # the parts of a twist

@@ -119,7 +119,7 @@ class Factors(ABC):
 class SensorFactors(Factors):
     """m measurements of one sensor, each of r numbers; six at most."""
 
-    keyframes: np.ndarray  # (m, 1) or (m, 2): the keyframes that each depends on
+    keyframes: np.ndarray  # (m, 1) or (m, 2): the keys; `Engine.add_factors` makes them numbers
 
     @abstractmethod
     def residuals(self, estimate: Estimate) -> np.ndarray:

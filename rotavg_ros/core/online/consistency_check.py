@@ -1,6 +1,6 @@
 """Most loops need no correction of the whole map: they hold, or nearly, or cannot be true at all.
 
-This check settles those in plain floats. The loops that it accepts are *deferred*: they enter the
+This check decides those in plain floats. The loops that it accepts are *deferred*: they enter the
 whole map with the next correction, many at once.
 """
 
@@ -38,7 +38,7 @@ class ConsistencyCheck:
         self._last_pinned = self._pinned_before = 0  # the last two keyframes whose loop held
         self.deferred: list[int] = []  # rows of the graph's edges
 
-    def settle(
+    def decide(
         self,
         graph: Graph,
         shown: tuple[Solution, LivePoses],

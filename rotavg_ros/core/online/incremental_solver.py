@@ -75,16 +75,19 @@ class IncrementalSolver:
         self.consistency_check = ConsistencyCheck(tree.edges, levels, solved_drift)
 
     def update(self, keyframe_count: int, edges: EdgeTable, config: Config) -> None:
-        """Take in the graph's `edges` that are new, and the keyframes up to `keyframe_count`."""
+        """Take in the graph's `edges` that are new, and the keyframes up to `keyframe_count`.
+
+        The numbers are those of docs/method.md. The first, the check, is in `Engine.update`.
+        """
         update = self._add_keyframes(keyframe_count, edges)
         rows, loops = self._weigh_near_edges(update, config.gate)
         deferred = self._take_deferred(rows)
         for batch in _batches(deferred):
             large_corrections = self.validator.large_corrections
-            self._weigh_loops(update, rows[batch], loops[batch], deferred[batch], config.gate)
+            self._weigh_loops(update, rows[batch], loops[batch], deferred[batch], config.gate)  # 2
             if self.validator.large_corrections > large_corrections:  # The next need the new poses.
                 self._average_rotations_and_place(update, config.cost)
-        self._average_rotations_and_place(update, config.cost)
+        self._average_rotations_and_place(update, config.cost)  # 3
         self._hand_out(update)
 
     def can_update(self, edges: EdgeTable) -> bool:
@@ -166,15 +169,20 @@ class IncrementalSolver:
         return rows[is_loop], edges[is_loop]
 
     def _take_deferred(self, rows: np.ndarray) -> np.ndarray:
-        """Which of these loops the consistency check has accepted."""
+        """Which of these loops the consistency check has accepted, and left for this update."""
         deferred = np.isin(rows, self.consistency_check.deferred)
         self.consistency_check.deferred = []
         return deferred
 
     def _weigh_loops(
-        self, update: _Update, rows: np.ndarray, loops: ModelledEdges, held: np.ndarray, gate: float
+        self,
+        update: _Update,
+        rows: np.ndarray,
+        loops: ModelledEdges,
+        deferred: np.ndarray,
+        gate: float,
     ) -> None:
-        for revisit in self.validator.weigh(rows, loops, held, self._irls.poses, gate):
+        for revisit in self.validator.weigh(rows, loops, deferred, self._irls.poses, gate):
             its_rows = self.validator.loops.graph_rows[revisit.loops]
             update.probabilities[its_rows] = expit(revisit.log_odds)
             self._note_if_likely(revisit)
@@ -195,9 +203,10 @@ class IncrementalSolver:
 
     def _loops_to_ignore(self, revisit: LiveRevisit) -> int:
         """So many loops of a rejected revisit are not yet worth a full solve."""
-        if revisit.began_as_outlier:  # Real revisits have a few.
+        if revisit.began_as_outlier:  # A true revisit often has a bad loop or two among its own.
             return max(len(self.rejected_run), 2)
-        if revisit.log_odds > 0 or self.validator.high_outlier_rate:  # It is pending, or usual.
+        # A lone loop is no surprise if it only waits for support, or if most have been false.
+        if revisit.log_odds > 0 or self.validator.high_outlier_rate:
             return max(len(self.rejected_run), 1)
         return len(self.rejected_run)
 

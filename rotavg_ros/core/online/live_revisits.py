@@ -9,9 +9,7 @@ from rotavg_ros.core.cycles.full_solve import SolvedDrive
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 
-RECENT = 256  # loops, among which a new one looks for neighbours; no revisit pauses for longer
 _MOST_ON_CYCLE = 12  # old loops that join a new one's test; the work grows with the cube of this
-_MOST_DOUBTFUL = 3  # further ones across it, which it may overturn
 _LOOP_STEPS = 5.0  # what a loop counts as on the shortest path, since it is noisier than a step
 
 
@@ -25,7 +23,7 @@ class LiveRevisit:
     unapplied_loops: int = 0  # how many of its last loops are not in the solution
     lost_tests: int = 0  # To win after several means that it conflicts with something.
     needs_large_correction: bool = False  # for its last loop
-    began_as_outlier: bool = False  # beside an accepted revisit
+    began_as_outlier: bool = False  # Its first loop failed beside an accepted revisit.
 
 
 class LiveLoops:
@@ -83,7 +81,7 @@ class LiveLoops:
         return extended
 
     def _related(self, revisit: LiveRevisit, loop: int, parent: np.ndarray) -> list[int]:
-        """The accepted loops on its shortest cycle, and the most doubtful ones across it."""
+        """The accepted loops on its shortest cycle."""
         usable = self.accepted.copy()
         usable[revisit.loops] = False
         others = np.flatnonzero(usable)
@@ -92,10 +90,7 @@ class LiveLoops:
         i, j = self.ends[:, loop]
         ends = np.sort(self.ends[:, others], axis=0)
         on_cycle = others[_loops_on_shortest_path(ends, parent, i, j)]
-        across = others[(ends[0] < max(i, j)) & (ends[1] > min(i, j))]
-        newest = {self.revisit_of[other]: other for other in across[-RECENT:].tolist()}
-        doubtful = sorted(newest, key=lambda other: other.log_odds)[:_MOST_DOUBTFUL]
-        return [*on_cycle[:_MOST_ON_CYCLE].tolist(), *(newest[other] for other in doubtful)]
+        return on_cycle[:_MOST_ON_CYCLE].tolist()
 
 
 def _loops_on_shortest_path(ends: np.ndarray, parent: np.ndarray, i: int, j: int) -> np.ndarray:

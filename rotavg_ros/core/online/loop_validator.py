@@ -20,8 +20,9 @@ from rotavg_ros.core.model.edge_noise import STEP_LEVELS
 from rotavg_ros.core.model.mixture import Densities, support_of
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.online.growing_tree import GrowingTree
-from rotavg_ros.core.online.live_revisits import RECENT, LiveLoops, LiveRevisit
+from rotavg_ros.core.online.live_revisits import LiveLoops, LiveRevisit
 
+_RECENT = 256  # loops, among which a new one looks for neighbours; no revisit pauses for longer
 _PARTNERS = 2  # nearest earlier loops that a new one is paired with; one of them may be false
 _FAR_APART = 2**62  # keyframes: never the nearest
 
@@ -73,14 +74,19 @@ class LoopValidator:
         return bool(self._mixture.prior_log_odds(1.0) < 0)
 
     def weigh(
-        self, rows: np.ndarray, edges: ModelledEdges, held: np.ndarray, poses: Poses, gate: float
+        self,
+        rows: np.ndarray,
+        edges: ModelledEdges,
+        deferred: np.ndarray,
+        poses: Poses,
+        gate: float,
     ) -> list[LiveRevisit]:
         """Take in a few loops, and return the revisits that were weighed.
 
-        The mask `held` marks those that the consistency check has already accepted.
+        The mask `deferred` marks those that the consistency check has already accepted.
         """
         self._poses, self._gate = poses, gate
-        batch, revisit_of = self._batch(rows, edges, held), self.loops.revisit_of
+        batch, revisit_of = self._batch(rows, edges, deferred), self.loops.revisit_of
         weighed, hosts = self._accept_those_that_hold(batch)
         if hosts:
             weighed += self._test_against_hosts(hosts)
@@ -96,11 +102,13 @@ class LoopValidator:
                 self.loops.accepted[revisit.loops[-revisit.unapplied_loops :]] = True
         return weighed
 
-    def _batch(self, rows: np.ndarray, edges: ModelledEdges, held: np.ndarray) -> _Batch:
+    def _batch(self, rows: np.ndarray, edges: ModelledEdges, deferred: np.ndarray) -> _Batch:
         loops, squared_errors = self.loops.append(rows, edges), np.zeros(len(edges))
-        if not held.all():
-            squared_errors = np.where(held, 0.0, edges.squared_errors(self._poses, self._levels))
-        recent, ends = np.arange(max(loops[0] - RECENT, 0), loops[-1] + 1), self.loops.ends
+        if not deferred.all():
+            squared_errors = np.where(
+                deferred, 0.0, edges.squared_errors(self._poses, self._levels)
+            )
+        recent, ends = np.arange(max(loops[0] - _RECENT, 0), loops[-1] + 1), self.loops.ends
         return _Batch(
             loops=loops,
             recent=recent,

@@ -24,7 +24,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rotavg_ros.core.algebra.trees import Forest
-from rotavg_ros.core.algebra.triangles import Triangles, sample_triangles
+from rotavg_ros.core.algebra.triangle_consistency import Triangles, sample_triangles
 from rotavg_ros.core.paper.tree_cycles import RotationGraph, TreeCycles
 
 # Cycle consistency

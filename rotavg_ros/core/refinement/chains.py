@@ -11,8 +11,8 @@ normal equations grow with the loops, and only a few products with the keyframes
 
 import numpy as np
 
+from rotavg_ros.core.algebra.blockwise import blocks, summing
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.rows import blocks, summing
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import TwistSpace, times, transposed
 from rotavg_ros.core.model.edge_noise import FIXED

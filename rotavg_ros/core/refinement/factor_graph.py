@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from rotavg_ros.core.algebra.blockwise import summing
 from rotavg_ros.core.algebra.laplacian import Laplacian, symmetric_pattern
-from rotavg_ros.core.algebra.rows import summing
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model.factors import Factors, SensorFactors

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.algebra.rows import blocks
+from rotavg_ros.core.algebra.blockwise import blocks
 
 # Sampling
 _MAX_DENSE_TABLE = 5000  # vertices; a dense table finds arcs fastest, and takes 100 MB by then
