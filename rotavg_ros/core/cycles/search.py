@@ -19,6 +19,7 @@ from rotavg_ros.core.cycles.revisits import Revisits
 from rotavg_ros.core.cycles.short_cycles import ShortCycles
 from rotavg_ros.core.cycles.wrong_steps import with_guessed_steps
 from rotavg_ros.core.measurements.edge_table import LOOP
+from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import HELD_FIXED
 from rotavg_ros.core.model.calibration_hypotheses import gross_prior
 from rotavg_ros.core.model.edge_noise import STEP_ROTATION, STEP_TRANSLATION, by_part
@@ -67,7 +68,7 @@ def _search_with_wrong_steps(problem: Problem, revisits: Revisits) -> tuple[Prob
     if guessed is not None:
         tree, gain = guessed
         mended = replace(problem, tree=tree)
-        other = _Search(mended, revisits).best()
+        other = _Search(mended, revisits).best(to_beat=best.score - gain)
         if other.score + gain > best.score:
             return mended, other
     return problem, best
@@ -95,7 +96,7 @@ class _Search:
         self._odometry = self._coarse.linearized(tree.odometry.poses.take(self._coarse.kept))
         self._likeliest_levels = problem.noise.level_prior.peak()
 
-    def best(self) -> Hypothesis:
+    def best(self, to_beat: float = -np.inf) -> Hypothesis:
         """Over all revisits and keyframes. "None is true" competes too."""
         candidates, levels = self._candidates, self._likeliest_levels
         best = Hypothesis(
@@ -105,8 +106,11 @@ class _Search:
         )
         if len(candidates):
             best = max(best, self._climb(0).run(), key=_BY_SCORE)
-            best = self._from_other_starts(best)
-            best = self._with_winners_barred(best)
+            starts = range(len(self._starts))
+            could_gain = any(candidates.leaves_out_much(best.accepted, k) for k in starts)
+            if could_gain or best.score > to_beat - hyper.WRONG_STEP_NATS:
+                best = self._from_other_starts(best)
+                best = self._with_winners_barred(best)
         return self._in_full(best)
 
     def _climb(self, start: int) -> HillClimb:

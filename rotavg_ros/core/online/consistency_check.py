@@ -1,12 +1,14 @@
 """Most loops need no correction of the whole map: they hold, or nearly, or cannot be true at all.
 
 This check decides those in plain floats. The loops that it accepts are *deferred*: they enter the
-whole map with the next correction, many at once.
+whole map with the next correction, many at once. Those that it rules out are not weighed again,
+unless later ones agree with them.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,16 @@ _SMALL_GRAPH = 4000  # edges; beyond this a correction costs more, so more may w
 _TRUE, _FALSE, _PENDING = 1.0, 0.0, math.nan  # as probabilities
 
 
+class Checked(NamedTuple):
+    """What the check has made of some loops, as masks."""
+
+    deferred: np.ndarray
+    ruled_out: np.ndarray
+
+    def take(self, part: slice) -> "Checked":
+        return Checked(self.deferred[part], self.ruled_out[part])
+
+
 class ConsistencyCheck:
     def __init__(
         self, edges: ModelledEdges, levels: np.ndarray, solved_drift: Callable[[int, int], Drift]
@@ -36,7 +48,14 @@ class ConsistencyCheck:
         self._screen = OutlierScreen(self._noise, edges.motion.step_length, solved_drift)
         self._rotation_axes, self._translation_axes = edges.space.parts.sum(axis=0).tolist()
         self._last_pinned = self._pinned_before = 0  # the last two keyframes whose loop held
-        self.deferred: list[int] = []  # rows of the graph's edges
+        self._deferred: list[int] = []  # rows of the graph's edges
+        self._ruled_out: list[int] = []
+
+    def hand_over(self, rows: np.ndarray) -> Checked:
+        """Its verdicts on the loops in these rows, for the correction that takes them in."""
+        checked = Checked(np.isin(rows, self._deferred), np.isin(rows, self._ruled_out))
+        self._deferred, self._ruled_out = [], []
+        return checked
 
     def decide(
         self,
@@ -84,6 +103,7 @@ class ConsistencyCheck:
                     loop, graph, live, gate, run_worth_weighing
                 ):
                     probability = _FALSE
+                    self._ruled_out.append(row)
                 else:
                     return None
             else:
@@ -92,9 +112,9 @@ class ConsistencyCheck:
             if is_loop and probability == _TRUE:
                 accepted_loops.append(row)
 
-        if placed_by_loop or len(self.deferred) + len(accepted_loops) > patience * _MOST_LOOPS:
+        if placed_by_loop or len(self._deferred) + len(accepted_loops) > patience * _MOST_LOOPS:
             return None
-        self.deferred += accepted_loops
+        self._deferred += accepted_loops
         weights = np.concatenate([solution.weights, [p == _TRUE for p in probabilities]])
         every = np.concatenate([solution.probabilities, probabilities])
         return replace(solution, weights=weights, probabilities=every), live

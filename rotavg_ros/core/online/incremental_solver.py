@@ -14,7 +14,7 @@ from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import calibrated
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.model.solution import Solution
-from rotavg_ros.core.online.consistency_check import ConsistencyCheck
+from rotavg_ros.core.online.consistency_check import Checked, ConsistencyCheck
 from rotavg_ros.core.online.growing_tree import GrowingTree
 from rotavg_ros.core.online.live_poses import dead_reckoned
 from rotavg_ros.core.online.live_revisits import LiveRevisit
@@ -77,17 +77,17 @@ class IncrementalSolver:
     def update(self, keyframe_count: int, edges: EdgeTable, config: Config) -> None:
         """Take in the graph's `edges` that are new, and the keyframes up to `keyframe_count`.
 
-        The numbers are those of docs/method.md. The first, the check, is in `Engine.update`.
+        These are 2 and 3 of the fast update in docs/method.md; `Engine.update` has run 1.
         """
         update = self._add_keyframes(keyframe_count, edges)
         rows, loops = self._weigh_near_edges(update, config.gate)
-        deferred = self._take_deferred(rows)
-        for batch in _batches(deferred):
+        checked = self.consistency_check.hand_over(rows)
+        for batch in _batches(checked.deferred | checked.ruled_out):
             large_corrections = self.validator.large_corrections
-            self._weigh_loops(update, rows[batch], loops[batch], deferred[batch], config.gate)  # 2
+            self._weigh_loops(update, rows[batch], loops[batch], checked.take(batch), config.gate)
             if self.validator.large_corrections > large_corrections:  # The next need the new poses.
                 self._average_rotations_and_place(update, config.cost)
-        self._average_rotations_and_place(update, config.cost)  # 3
+        self._average_rotations_and_place(update, config.cost)
         self._hand_out(update)
 
     def can_update(self, edges: EdgeTable) -> bool:
@@ -168,21 +168,15 @@ class IncrementalSolver:
         is_loop = ~is_near & ~tells_nothing
         return rows[is_loop], edges[is_loop]
 
-    def _take_deferred(self, rows: np.ndarray) -> np.ndarray:
-        """Which of these loops the consistency check has accepted, and left for this update."""
-        deferred = np.isin(rows, self.consistency_check.deferred)
-        self.consistency_check.deferred = []
-        return deferred
-
     def _weigh_loops(
         self,
         update: _Update,
         rows: np.ndarray,
         loops: ModelledEdges,
-        deferred: np.ndarray,
+        checked: Checked,
         gate: float,
     ) -> None:
-        for revisit in self.validator.weigh(rows, loops, deferred, self._irls.poses, gate):
+        for revisit in self.validator.weigh(rows, loops, checked, self._irls.poses, gate):
             its_rows = self.validator.loops.graph_rows[revisit.loops]
             update.probabilities[its_rows] = expit(revisit.log_odds)
             self._note_if_likely(revisit)
@@ -246,10 +240,11 @@ def _is_step(edges: EdgeTable, known: int) -> np.ndarray:
     return is_step
 
 
-def _batches(deferred: np.ndarray) -> list[slice]:
-    """Deferred loops cost next to nothing, and so do not count."""
-    starts = np.flatnonzero(~deferred)[_BATCH::_BATCH].tolist()
-    return list(map(slice, [0, *starts], [*starts, len(deferred)])) if len(deferred) else []
+def _batches(is_checked: np.ndarray) -> list[slice]:
+    """Loops that the check has decided cost next to nothing, and so do not count."""
+    starts = np.flatnonzero(~is_checked)[_BATCH::_BATCH].tolist()
+    ends = [*starts, len(is_checked)]
+    return list(map(slice, [0, *starts], ends)) if len(is_checked) else []
 
 
 def _sorts(edges: EdgeTable) -> np.ndarray:

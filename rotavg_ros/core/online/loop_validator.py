@@ -19,6 +19,7 @@ from rotavg_ros.core.model.calibration import with_usual_drift
 from rotavg_ros.core.model.edge_noise import STEP_LEVELS
 from rotavg_ros.core.model.mixture import Densities, support_of
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
+from rotavg_ros.core.online.consistency_check import Checked
 from rotavg_ros.core.online.growing_tree import GrowingTree
 from rotavg_ros.core.online.live_revisits import LiveLoops, LiveRevisit
 
@@ -35,6 +36,7 @@ class _Batch(NamedTuple):
     apart: np.ndarray  # (loops, recent), in keyframes, at the end where they differ more
     holds: np.ndarray  # as the poses stand
     needs_large_correction: np.ndarray
+    ruled_out: np.ndarray  # by the consistency check
 
 
 class _Test(NamedTuple):
@@ -77,16 +79,13 @@ class LoopValidator:
         self,
         rows: np.ndarray,
         edges: ModelledEdges,
-        deferred: np.ndarray,
+        checked: Checked,
         poses: Poses,
         gate: float,
     ) -> list[LiveRevisit]:
-        """Take in a few loops, and return the revisits that were weighed.
-
-        The mask `deferred` marks those that the consistency check has already accepted.
-        """
+        """Take in a few loops, and return the revisits that were weighed."""
         self._poses, self._gate = poses, gate
-        batch, revisit_of = self._batch(rows, edges, deferred), self.loops.revisit_of
+        batch, revisit_of = self._batch(rows, edges, checked), self.loops.revisit_of
         weighed, hosts = self._accept_those_that_hold(batch)
         if hosts:
             weighed += self._test_against_hosts(hosts)
@@ -102,12 +101,11 @@ class LoopValidator:
                 self.loops.accepted[revisit.loops[-revisit.unapplied_loops :]] = True
         return weighed
 
-    def _batch(self, rows: np.ndarray, edges: ModelledEdges, deferred: np.ndarray) -> _Batch:
+    def _batch(self, rows: np.ndarray, edges: ModelledEdges, checked: Checked) -> _Batch:
         loops, squared_errors = self.loops.append(rows, edges), np.zeros(len(edges))
-        if not deferred.all():
-            squared_errors = np.where(
-                deferred, 0.0, edges.squared_errors(self._poses, self._levels)
-            )
+        if not checked.deferred.all():
+            squared_errors = edges.squared_errors(self._poses, self._levels)
+            squared_errors[checked.deferred] = 0
         recent, ends = np.arange(max(loops[0] - _RECENT, 0), loops[-1] + 1), self.loops.ends
         return _Batch(
             loops=loops,
@@ -115,6 +113,7 @@ class LoopValidator:
             apart=np.maximum(*np.abs(ends[:, loops, None] - ends[:, None, recent[0] :])),
             holds=squared_errors < hyper.TAIL_SIGMAS * self._gate**2,
             needs_large_correction=squared_errors > hyper.LARGE_SIGMAS**2,
+            ruled_out=checked.ruled_out,
         )
 
     def _accept_those_that_hold(self, batch: _Batch) -> tuple[list[LiveRevisit], dict[int, int]]:
@@ -171,10 +170,18 @@ class LoopValidator:
             else:
                 self.loops.join(loop, LiveRevisit(began_as_outlier=loop in hosts))
         grown = {revisit_of[loop]: loop for loop in new}
+        ruled_out = set(batch.loops[batch.ruled_out].tolist())
+        rejected = [revisit for revisit in grown if ruled_out.issuperset(revisit.loops)]
+        for revisit in rejected:
+            revisit.log_odds, revisit.lost_tests = hyper.HOPELESS_NATS, 1
+            del grown[revisit]
+        self._count(false=len(rejected))
+        if not grown:
+            return rejected
         leaders = self._with_related(grown)
         large = set(batch.loops[batch.needs_large_correction].tolist())
         self._decide(leaders, len(grown), np.array([loop in large for loop in leaders.values()]))
-        return list(leaders)
+        return [*rejected, *leaders]
 
     def _partners(self, batch: _Batch, undecided: np.ndarray) -> dict[int, int]:
         loops, new = self.loops, batch.loops[undecided]
