@@ -179,3 +179,10 @@ def test_loops_that_slide_away_do_not_sink_their_revisit(metres):
     backend = solved(edges)
     assert np.mean(backend.verdicts().accepted[np.setdiff1d(rows, sliding)]) > 0.9
     assert errors(backend, truth)[1] < 1.3 * errors(solved(simulated.edges), truth)[1]
+
+
+@pytest.mark.parametrize("seed", [0, 5, 12, 13])
+def test_a_drift_is_not_taken_for_a_turn_scale_at_the_cost_of_a_revisit(seed):
+    simulated, _ = drive(1500, bias_deg_per_m=0.02, seed=seed)
+    cut = np.flatnonzero(simulated.loop)[-30]
+    assert solved(simulated.edges[:cut]).verdicts().accepted.all()

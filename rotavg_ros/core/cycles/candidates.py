@@ -53,7 +53,6 @@ class Candidates:
         self.support = support[chosen]
         self.log_odds_by_start = log_odds_by_start[:, chosen]  # each on its own
         self.prior_log_odds_by_start = np.array([m.prior_log_odds(self.support) for m in mixtures])
-        self.log_bayes_factors = self.mixture.log_bayes_factors(densities)[chosen]
         self.if_false = self.mixture.if_false(densities)[chosen]
 
         # The counts of the Beta prior, were every candidate false.

@@ -65,11 +65,10 @@ class HillClimb:
         self._prior_log_odds = candidates.prior_log_odds_by_start[start] - problem.required_log_odds
         self._calibration_cost = 0.0
 
-    def run(self, barred: int | None = None) -> Hypothesis:
-        """The local maximum that it reaches, without the candidate `barred`."""
+    def run(self, first: int | None = None) -> Hypothesis:
+        """The local maximum that it reaches, with one candidate accepted `first`, if any."""
         count = len(self._candidates)
-        accepted = np.zeros(count, bool)
-        self._prior_log_odds[np.arange(count) == barred] = _BARRED
+        accepted = pinned = np.arange(count) == first
         times_dropped = np.zeros(count)
         turn, verdicts_stood = np.inf, False
         for _ in range(count + _SPARE_ROUNDS):
@@ -80,7 +79,12 @@ class HillClimb:
             compatibility = JointCompatibility(covariance, cycles.error, self._log_odds)
             verdicts = accepted
             if turn <= _LINEAR_TURN or not accepted.any():
-                verdicts = compatibility.improve(accepted, stop_after=self._far_off())
+                verdicts = compatibility.improve(
+                    accepted, stop_after=self._far_off(), pinned=pinned
+                )
+                pinned = np.zeros(count, bool)
+            if first is not None and not verdicts[first]:  # The other runs have been here.
+                return Hypothesis(-np.inf, accepted, self._estimate)
             unchanged = bool((verdicts == accepted).all())
             has_converged = verdicts_stood and turn < _CONVERGED_TURN
             if unchanged and (has_converged or not accepted.any()):

@@ -84,15 +84,21 @@ class JointCompatibility:
         errors[accepted] = times(covariances, explained)[accepted]
         return self._log_odds(slice(None), errors, covariances)
 
-    def improve(self, accepted: np.ndarray, stop_after: np.ndarray | bool = False) -> np.ndarray:
+    def improve(
+        self,
+        accepted: np.ndarray,
+        *,
+        stop_after: np.ndarray | bool = False,
+        pinned: np.ndarray | bool = False,
+    ) -> np.ndarray:
         """Drop the worst cycle while one loses; else add the best while one wins.
 
-        It ends early on adding one of `stop_after`.
+        The `pinned` ones stay. It ends early on adding one of `stop_after`.
         """
         accepted, flips = accepted.copy(), np.zeros(len(accepted))
         while True:
             log_odds = self.log_odds(accepted)
-            losing = accepted & (log_odds < 0)
+            losing = accepted & (log_odds < 0) & np.logical_not(pinned)
             if losing.any():
                 gains = np.where(losing, -log_odds, 0.0)
             else:  # One that has been in and out stays out, so that this ends.

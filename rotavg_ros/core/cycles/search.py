@@ -1,8 +1,8 @@
 """Search for the verdicts, noise levels and calibration with the best score.
 
 The score has many local maxima, since wider noise explains more loops and pays for it in the
-determinant. So hill_climb.py runs from several starts, with its weakest winners barred, and with
-guesses for steps that look wrong. The best score wins.
+determinant. So hill_climb.py runs from several starts, with a loser put first, and with guesses
+for steps that look wrong. The best score wins.
 """
 
 from dataclasses import replace
@@ -25,8 +25,8 @@ from rotavg_ros.core.model.calibration_hypotheses import gross_prior
 from rotavg_ros.core.model.edge_noise import STEP_ROTATION, STEP_TRANSLATION, by_part
 from rotavg_ros.core.model.solution import Estimate
 
-_OTHER_STEP_LEVELS = 3.0, 10.0  # times the short cycles'; a run finds its way from so near
-_MOST_BARRED = 2  # winners, one in each further run
+_OTHER_STEP_LEVELS = 3.0, 10.0, 1 / 3  # times the short cycles'; a run finds its way from so near
+_RETRIES = 2  # each with one of the best losers put first
 _MUCH = 1.5  # times a noise level: several cells of its grid
 _BY_SCORE = attrgetter("score")
 
@@ -110,7 +110,7 @@ class _Search:
             could_gain = any(candidates.leaves_out_much(best.accepted, k) for k in starts)
             if could_gain or best.score > to_beat - hyper.WRONG_STEP_NATS:
                 best = self._from_other_starts(best)
-                best = self._with_winners_barred(best)
+                best = self._with_losers_first(best)
         return self._in_full(best)
 
     def _climb(self, start: int) -> HillClimb:
@@ -130,14 +130,13 @@ class _Search:
                 best = max(best, self._climb(k).run(), key=_BY_SCORE)
         return best
 
-    def _with_winners_barred(self, best: Hypothesis) -> Hypothesis:
-        """One false revisit may have raised the noise that it then hides in."""
-        if not (best.estimate.calibration.any() or self._has_raised_levels(best)):
-            return best
-        winners = np.flatnonzero(best.accepted)
-        weakest_first = winners[np.argsort(self._candidates.log_bayes_factors[winners])]
-        for winner in weakest_first[:_MOST_BARRED]:
-            best = max(best, self._climb(0).run(barred=winner), key=_BY_SCORE)
+    def _with_losers_first(self, best: Hypothesis) -> Hypothesis:
+        """The first winner may have chosen a calibration under which a true revisit fails."""
+        by_start = self._candidates.log_odds_by_start
+        losers = ~best.accepted & (by_start.max(axis=0) > -hyper.CLEAR_NATS)
+        for loser in np.flatnonzero(losers)[:_RETRIES]:
+            start = int(by_start[:, loser].argmax())
+            best = max(best, self._climb(start).run(first=loser), key=_BY_SCORE)
         return best
 
     def _has_raised_levels(self, hypothesis: Hypothesis) -> bool:
