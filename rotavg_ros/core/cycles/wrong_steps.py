@@ -39,6 +39,7 @@ def with_guessed_steps(
     """The tree with the most promising guesses, and their score, but for the loops' part."""
     leaders = tree.edges[revisits.leaders]
     testable = tree.steps_on(leaders.i, leaders.j) & ~tree.steps.table.forced
+    testable &= ~_along_revisits(tree, revisits)
     suspects = suspect_steps(tree, testable, _best_failing_loop(tree, levels, revisits))
     if not suspects:
         return None
@@ -106,6 +107,15 @@ def _best_failing_loop(tree: OdometryTree, levels: np.ndarray, revisits: Revisit
     densities = tree.odometry.cycles(leaders[whole]).densities(levels)
     failing = whole[Mixture().log_odds(densities, revisits.support[whole]) < 0]
     return revisits.leaders[failing[revisits.support[failing].argmax()]] if len(failing) else None
+
+
+def _along_revisits(tree: OdometryTree, revisits: Revisits) -> np.ndarray:
+    """The steps along either side of a revisit: its short cycles close through them."""
+    order = np.argsort(revisits.revisit_of, kind="stable")
+    rows, is_same_revisit = revisits.rows[order], np.diff(revisits.revisit_of[order]) == 0
+    one, next_one = rows[:-1][is_same_revisit], rows[1:][is_same_revisit]
+    i, j = tree.edges.i, tree.edges.j
+    return tree.steps_on(np.r_[i[one], j[one]], np.r_[i[next_one], j[next_one]])
 
 
 def _with_guesses(table: EdgeTable, suspects: list[Suspect]) -> EdgeTable:
