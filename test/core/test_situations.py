@@ -8,6 +8,8 @@ from benchmarks.situations import NEED_COVARIANCES, SITUATIONS, situation
 
 CASES = [(name, seed, True) for name in SITUATIONS for seed in (0, 1)]
 CASES += [(name, 2, False) for name in SITUATIONS if name not in NEED_COVARIANCES]
+# Only false loops have come so far, and covariances far too wide would let them fold the map.
+CASES += [("underconfident", seed, True) for seed in (2, 34)]
 
 
 @pytest.fixture(autouse=True)

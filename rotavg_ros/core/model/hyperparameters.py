@@ -30,7 +30,7 @@ LEARNED_LEVEL_MARGIN = 1.15  # on a level in a covariance that is handed out: it
 # Without this bound, the best map is one that is folded to a point.
 ROUGH_SPREAD = 0.35  # above the roughness
 ROUGH_LIMIT = 8.0  # times the roughness
-ROUGH_NATS = 3.0  # the most that this counts against an honest front-end
+ROUGH_NATS = 3.0  # against an honest front-end's being so; and one more for each factor of e
 JOLTS_NATS = 3.0  # against the roughest tenth of the steps being errors, and not true motion
 SMOOTHEST = 0.25  # times the usual noise: the least roughness, as a front-end may filter its steps
 

@@ -75,8 +75,9 @@ class LevelPrior:
             otherwise = np.logaddexp(_log_normal(claimed, loose), _log_normal(np.zeros(2), loose))
             if kind == ODOMETRY:
                 otherwise += rough_bound
-                # A front-end may know of drift that roughness does not show.
-                honest += np.maximum(rough_bound, -hyper.ROUGH_NATS)
+                # A front-end may know of drift that roughness does not show; the more, the rarer.
+                hidden_drift = hyper.ROUGH_NATS + np.add.outer(*_log_excess(roughness[-1]))
+                honest += np.maximum(rough_bound, -hidden_drift)
             elif kind == LOOP:
                 otherwise += _loop_bound(claims, edges.motion.step_length)
             tables.append(np.logaddexp(honest, otherwise) if claims.any() else otherwise)
@@ -139,9 +140,14 @@ def _loop_bound(claims: np.ndarray, step_length: float) -> np.ndarray:
     return np.add.outer(*np.where(np.log(highest)[:, None] < _GRID, _IMPOSSIBLE, 0))
 
 
+def _log_excess(roughness: np.ndarray) -> np.ndarray:
+    """(2, grid): by part, the log of how many times each level is above that one, or zero."""
+    return np.maximum(_GRID - np.log(np.maximum(roughness, hyper.SMOOTHEST))[:, None], 0)
+
+
 def _roughness_bound(roughness: np.ndarray) -> np.ndarray:
     """(2, grid): by part, a log density that falls off above that level."""
-    excess = np.maximum(_GRID - np.log(np.maximum(roughness, hyper.SMOOTHEST))[:, None], 0)
+    excess = _log_excess(roughness)
     impossible = excess > np.log(hyper.ROUGH_LIMIT)
     return np.where(impossible, _IMPOSSIBLE, 0) - (excess / hyper.ROUGH_SPREAD) ** 2 / 2
 
