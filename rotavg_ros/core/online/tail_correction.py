@@ -33,7 +33,7 @@ def corrected_tail(
     error = error @ basis
     multipliers = np.linalg.solve(covariance, error)
 
-    step_turns, step_shifts = np.split(basis @ (gains @ multipliers).T, 2)
+    step_turns, step_shifts = (basis @ (gains @ multipliers).T).reshape(2, 3, -1)
     turns = step_turns.cumsum(axis=1)
     at_last = (step_shifts + so3.cross(step_turns, levers)).cumsum(axis=1)
     shifts = at_last - so3.cross(turns, levers)
