@@ -157,7 +157,9 @@ class Queries:
     ) -> Uncertainty:
         if self._kept and self._kept[0] is published:
             first, end = self._kept[1].keyframe_count, arrived.keyframes
-            if 0 <= end - first <= longest_tail and -1 not in self._graph.first_edge[first:end]:
+            # The kept keyframes must be the majority, since they say what a typical step is.
+            is_short = 0 <= end - first <= min(longest_tail, first)
+            if is_short and -1 not in self._graph.first_edge[first:end]:
                 return self._kept[1]
         self._kept = None  # Free the old factorisation first.
         solution = replace(

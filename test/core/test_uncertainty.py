@@ -49,3 +49,13 @@ def test_a_prior_bounds_it_and_a_new_component_is_anywhere():
 def test_given_the_true_noise_it_is_gtsams(seed):
     pytest.importorskip("gtsam")
     np.testing.assert_allclose(newest_pose(situation("plain", seed, True))[1], 1, rtol=0.1)
+
+
+def test_a_covariance_does_not_depend_on_having_asked_early():
+    steps = [Edge(k, k + 1, (0, 0, 0, 1), (0.01 if k < 2 else 1, 0, 0)) for k in range(60)]
+    asked, fresh = Backend(), Backend()
+    asked.add_edges(steps[:2])
+    asked.covariance(2)
+    asked.add_edges(steps[2:])
+    fresh.add_edges(steps)
+    assert np.allclose(asked.covariance(60), fresh.covariance(60))
