@@ -92,3 +92,8 @@ class Config:
         check_settings(self)
         if self.filter != "cycles" and self.method != "paper":
             raise RotavgError(f"filter {self.filter!r} needs method 'paper'")
+
+
+def may_calibrate(config: Config) -> bool:
+    """Only the refinement can."""
+    return config.refine and config.calibrate

@@ -122,7 +122,7 @@ class Engine:
     def settled(self) -> bool:
         last, last_cycle, priors = self._last, self.graph.last_cycle, len(self.priors.attached)
         has_new_sensors = (
-            priors != last.solution.prior_count or len(self.sensors) > last.sensor_count
+            priors != last.solution.prior_count or len(self.sensors) > last.sensors_given
         )
         if has_new_sensors or self._has_new_overrules:
             return False
@@ -143,7 +143,7 @@ class Engine:
             if self._has_new_overrules:
                 self._publish(self._solve(is_final=False))
             elif self.graph.last_cycle > solution.edge_count:
-                if not (self._new_loops_hold() or self._fast_update_suffices()):
+                if not (self._try_consistency_check() or self._try_fast_update()):
                     self._publish(self._solve(is_final=False))
             elif len(self.priors.attached) > solution.prior_count:
                 self._publish(self._last)
@@ -196,8 +196,8 @@ class Engine:
             last.incremental if last.config and last.config.method == self.config.method else None
         )
 
-    def _new_loops_hold(self) -> bool:
-        """Step 1 of the fast update. Whether the consistency check has decided them all."""
+    def _try_consistency_check(self) -> bool:
+        """Step 1 of the fast update. False if a new loop needs more."""
         incremental = self._incremental
         if not incremental or len(self.priors.attached) > self._last.solution.prior_count:
             return False
@@ -223,8 +223,8 @@ class Engine:
             self.published = published
         return True
 
-    def _fast_update_suffices(self) -> bool:
-        """It runs that update. Taking old loops out again needs a full solve."""
+    def _try_fast_update(self) -> bool:
+        """False where a full solve is needed, as it is to take old loops out again."""
         incremental, arrived = self._incremental, self.arrived()
         if not (incremental and incremental.can_update(arrived.edges)):
             return False

@@ -54,7 +54,7 @@ class LastSolve:
     is_final: bool = False  # Another solve of the same graph would give the same.
     is_view_graph: bool = False
     overrules: dict[int, str] = field(default_factory=dict)
-    sensor_count: int = 0  # that it was given; only the full solve of a drive uses them
+    sensors_given: int = 0  # Only the full solve of a drive uses them
     incremental: IncrementalSolver | None = None  # None where there is no fast update
     abandoned_at: Solution | None = None  # what that had reached when it ran out of precision
 
@@ -98,7 +98,7 @@ def solve(request: Request) -> LastSolve:
         is_final=is_final,
         is_view_graph=triangles is not None,
         overrules=request.overrules,
-        sensor_count=len(request.sensors),
+        sensors_given=len(request.sensors),
         incremental=IncrementalSolver(drive, solution, request.order, rows) if drive else None,
     )
 
@@ -113,7 +113,7 @@ def _solve_drive(
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             drive = full_solve(measurements._replace(edges=table), config, required_log_odds, rng)
         used = len(measurements.sensors)
-        return replace(solution_of(drive), sensor_count=used, fallback=fallback), drive
+        return replace(solution_of(drive), sensors_used=used, fallback=fallback), drive
 
     try:
         return attempt(edges, None)

@@ -175,7 +175,7 @@ class Queries:
     def _sensors(self, arrived: Arrived, published: Published) -> list[SensorFactors]:
         """Those that the published solution has seen."""
         solution, engine = published.solution, self._engine
-        others = engine.sensors[: solution.sensor_count]
+        others = engine.sensors[: solution.sensors_used]
         if not solution.alignment:
             return list(others)
         table = engine.priors.table(solution.prior_count).at_levels(solution.alignment.levels)

@@ -79,7 +79,7 @@ class Status:
     odometry's systematic rotation about its x, y and z axes, or None where none is being removed.
     `turn_scale` is likewise the factor by which the odometry overstates every turn, and
     `length_scale`, which only position fixes show, every length.
-    `iterations` counts the IRLS steps of the last solve. `fallback` is None unless that solve ran
+    `iterations` counts those of IRLS in the last solve. `fallback` is None unless that solve ran
     out of precision; then it says what ran instead: "without_covariances" or "paper".
     """
 

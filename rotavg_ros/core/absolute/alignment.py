@@ -8,7 +8,7 @@ from rotavg_ros.core.absolute.length_scale import learn_length_correction
 from rotavg_ros.core.absolute.prior_noise import first_trust, learn_prior_levels
 from rotavg_ros.core.absolute.rigid_fit import fit_components, fit_rigidly
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.config import Config
+from rotavg_ros.core.config import Config, may_calibrate
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model.prior_factors import PriorFactors
 from rotavg_ros.core.model.solution import WorldAlignment
@@ -38,7 +38,7 @@ def align(
     levels = learn_prior_levels(poses, world.priors, step_sigmas)
     priors = world.priors.at_levels(levels)
     correction = 1.0
-    if config.refine and config.calibrate:
+    if may_calibrate(config):
         correction = learn_length_correction(poses, component, priors)
     if correction != 1 or (levels != 1).any():
         at_rest = world.at_rest(Poses(at_rest.R, at_rest.t * correction))

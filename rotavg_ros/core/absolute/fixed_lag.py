@@ -10,8 +10,9 @@ with robust weights on the rows of C and r. It keeps nothing from one update to 
 
 import numpy as np
 
-from rotavg_ros.core.absolute.rigid_fit import fit_rigidly, thinned
+from rotavg_ros.core.absolute.rigid_fit import fit_rigidly
 from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.blockwise import thinned
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import SPATIAL, times, transposed
 from rotavg_ros.core.averaging.with_priors import widths_for
@@ -73,7 +74,8 @@ def _sample_after(priors: PriorTable, keyframe: int) -> np.ndarray:
     samples = []
     for measures in priors.dimensions.T:
         rows = np.flatnonzero((measures > 0) & (priors.keyframe > keyframe))
-        samples.append(np.r_[thinned(rows[:-_LATEST], _LATEST), rows[-_LATEST:]])
+        newest_first = rows[::-1]
+        samples.append(np.r_[newest_first[:_LATEST], thinned(newest_first[_LATEST:], _LATEST)])
     return np.union1d(*samples)
 
 

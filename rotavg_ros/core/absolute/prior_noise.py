@@ -85,5 +85,4 @@ def _drift_variance(poses: Poses, priors: PriorTable, step_sigmas: np.ndarray, p
         way = np.linalg.norm(poses.t[:, after] - poses.t[:, before], axis=0)
         per_step = per_step + (step_sigmas[ROTATION] * way) ** 2 / 12
     at_middle = (after - before) * per_step / 4
-    information = ((priors.whitening[1:-1] ** 2).sum(axis=1) @ SPATIAL.parts)[:, part]
-    return np.median(at_middle * information / priors.dimensions[1:-1, part])
+    return np.median(at_middle * priors.mean_information[1:-1, part])

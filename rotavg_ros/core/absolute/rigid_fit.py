@@ -11,16 +11,16 @@ w goes round both.
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.blockwise import thinned
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import SPATIAL
 from rotavg_ros.core.measurements.edge_table import TRANSLATION
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
 
-_STEPS = 8  # of IRLS; six unknowns have settled by then
+_ITERATIONS = 8  # of IRLS; six unknowns have settled by then
 _SAMPLE = 400  # priors of each part, which are plenty for them
 _STAY_UPRIGHT = np.diag([1e-3, 1e-3, hyper.DETERMINED_RAD**-2])  # added to B: in doubt, up stays up
 _UNMEASURED_SHIFT = 1e-8  # 1/m^2, a sigma of 10 km
@@ -33,7 +33,8 @@ def fit_rigidly(poses: Poses, priors: PriorTable, pivot: int = 0) -> tuple[Poses
     The heading stays as it is until they determine it, or plainly contradict it. So does the place
     of the keyframe `pivot`.
     """
-    by_part = (thinned(np.flatnonzero(measures), _SAMPLE) for measures in priors.dimensions.T)
+    newest_first = (np.flatnonzero(measures)[::-1] for measures in priors.dimensions.T)
+    by_part = (thinned(rows, _SAMPLE) for rows in newest_first)
     priors = priors[np.union1d(*by_part)]
     # From here on, prior k has pose k, and the pivot is the origin.
     centre = Poses(so3.IDENTITY, poses.t[:, pivot]).column
@@ -41,7 +42,7 @@ def fit_rigidly(poses: Poses, priors: PriorTable, pivot: int = 0) -> tuple[Poses
     priors = replace(priors, keyframe=np.arange(len(priors)), position=priors.position - centre.t.T)
 
     move, weights = Poses.identity(1), np.ones(len(priors))
-    for _ in range(_STEPS):
+    for _ in range(_ITERATIONS):
         move = _best_move(poses, move, priors, weights)
         squared_errors = priors.squared_errors(move @ poses)
         weights = _geman_mcclure(squared_errors)
@@ -87,7 +88,7 @@ def _best_move(poses: Poses, move: Poses, priors: PriorTable, weights: np.ndarra
     """What a prior leaves free is filled in from the last `move`."""
     moved = move @ poses
     residuals = priors.residuals(moved)
-    on_rotation, on_position = (_mean_information(priors) * weights[:, None]).T
+    on_rotation, on_position = (priors.mean_information * weights[:, None]).T
     wanted = so3.matrices(so3.multiply(so3.exp(residuals.T[:3]), move.R))
     # A tilt is one direction in Wahba's sense, and a whole rotation three at half the weight.
     axis = priors.free_axis
@@ -100,10 +101,7 @@ def _best_move(poses: Poses, move: Poses, priors: PriorTable, weights: np.ndarra
         targets = targets - np.average(targets, 0, on_position)
         points = points - np.average(points, 0, on_position)
         profile += (targets.T * on_position) @ points
-    u, _, vt = np.linalg.svd(profile)
-    u[:, 2] *= np.linalg.det(u @ vt)
-    rotation = Rotation.from_matrix(u @ vt).as_quat()[:, None]
-    return _with_best_shift(rotation, poses, priors, weights)
+    return _with_best_shift(so3.nearest(profile[None]), poses, priors, weights)
 
 
 def _tilt_of(move: Poses) -> np.ndarray:
@@ -117,7 +115,7 @@ def _with_best_shift(
     rotation: np.ndarray, poses: Poses, priors: PriorTable, weights: np.ndarray
 ) -> Poses:
     residuals = priors.residuals(Poses(rotation, np.zeros((3, 1))) @ poses)[:, 3:]
-    on_position = _mean_information(priors)[:, TRANSLATION] * weights
+    on_position = priors.mean_information[:, TRANSLATION] * weights
     information = np.tensordot(on_position, priors.projector[:, 3:, 3:], 1)
     shift = np.linalg.pinv(information, _SINGULAR) @ (on_position @ residuals)[:, None]
     return Poses(rotation, shift)
@@ -128,7 +126,7 @@ def _information(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(3, 3) each: on turning the whole map, with its shift unknown; and on shifting it."""
     points = poses.apply(priors.offset.T)
-    on_position = _mean_information(priors)[:, TRANSLATION] * weights
+    on_position = priors.mean_information[:, TRANSLATION] * weights
     centre = np.average(points, 1, on_position + 1e-300)[:, None]
     jacobians = priors.whitening @ SPATIAL.shift(points - centre) * np.sqrt(weights)[:, None, None]
     normal = jacobians.reshape(-1, 6).T @ jacobians.reshape(-1, 6)
@@ -136,17 +134,6 @@ def _information(
     return turning - coupling @ np.linalg.pinv(shifting, _SINGULAR) @ coupling.T, shifting
 
 
-def _mean_information(priors: PriorTable) -> np.ndarray:
-    """(m, 2): by part, that of a measured direction."""
-    return (priors.whitening**2).sum(axis=1) @ SPATIAL.parts / np.maximum(priors.dimensions, 1)
-
-
 def _projector_below(information: np.ndarray, least: float) -> np.ndarray:
     values, axes = np.linalg.eigh(information)
     return axes[:, values < least] @ axes[:, values < least].T
-
-
-def thinned(rows: np.ndarray, most: int) -> np.ndarray:
-    """Evenly, and with the last."""
-    stride = -(-len(rows) // most) or 1
-    return rows[::-1][::stride][::-1]

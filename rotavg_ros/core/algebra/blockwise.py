@@ -1,4 +1,4 @@
-"""Work on many rows at once: in blocks that fit the cache, and summed by group."""
+"""Work on many rows at once: in blocks that fit the cache, thinned, and summed by group."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,12 @@ from scipy.sparse import csc_matrix
 def blocks(count: int, size: int) -> Iterator[slice]:
     """Slices that cover `count` rows, `size` at a time."""
     return (slice(first, first + size) for first in range(0, count, size))
+
+
+def thinned(rows: np.ndarray, most: int) -> np.ndarray:
+    """Evenly, and with the first."""
+    stride = -(-len(rows) // most) or 1
+    return rows[::stride]
 
 
 def summing(groups: np.ndarray, count: int) -> csc_matrix:

@@ -1,6 +1,6 @@
 """Least squares on differences along edges: the weighted graph Laplacian.
 
-Rotation averaging and position averaging both take steps of the form
+Rotation averaging and position averaging both solve problems of the form
 
     minimise  Σ_e w_e (x[j_e] - x[i_e] - r_e)²,    that is,    L x = A W r  with  L = A W Aᵀ
 
@@ -9,7 +9,7 @@ Rotation averaging and position averaging both take steps of the form
     W      diag(w), one positive weight for each edge
     r, x   (k, m) and (k, n): one row for each of k axes, which all share L
 
-In code, x = laplacian.factorise(w)(laplacian.gather(w * r)).
+In code, x = laplacian.factorize(w)(laplacian.gather(w * r)).
 
 L is singular, since a constant can be added to each component. The gauge is fixed by x = 0 at each
 component's lowest vertex, its root, whose row and column of L become the identity's. Alternatively,
@@ -62,7 +62,7 @@ class Laplacian:
         """A times each row, from (k, m) to (k, n): add an edge's value at j, subtract it at i."""
         return np.array([self._incidence @ row for row in edge_values])
 
-    def factorise(self, weights: np.ndarray, prior_weights: np.ndarray | float = 0.0) -> Solve:
+    def factorize(self, weights: np.ndarray, prior_weights: np.ndarray | float = 0.0) -> Solve:
         """A solver for L + diag(`prior_weights`), given the edges' `weights`, (m,)."""
         degree = np.bincount(self.i, weights, self.count) + np.bincount(self.j, weights, self.count)
         diagonal = np.where(self.free, degree + prior_weights, 1.0)

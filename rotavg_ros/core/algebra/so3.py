@@ -103,6 +103,15 @@ def matrices(q: np.ndarray) -> np.ndarray:
     return (products.T @ _MATRIX_TABLE).reshape(-1, 3, 3) + _EYE
 
 
+def nearest(matrices: np.ndarray) -> np.ndarray:
+    """The rotations, (4, n), that are nearest to any matrices, (n, 3, 3)."""
+    from scipy.spatial.transform import Rotation
+
+    u, _, vt = np.linalg.svd(matrices)
+    u[:, :, 2] *= np.linalg.det(u @ vt)[:, None]
+    return Rotation.from_matrix(u @ vt).as_quat().T.copy()
+
+
 def skew(v: np.ndarray) -> np.ndarray:
     """Cross-product matrices, (n, 3, 3), from (3, n): skew(v) @ x = cross(v, x)."""
     return cross(v[:, :, None], _EYE[:, None, :]).transpose(1, 0, 2)

@@ -145,6 +145,10 @@ class Forest:
         signed_weights = np.r_[weights, weights, -2.0 * weights]
         return self.subtree_sums(np.bincount(vertices, signed_weights, len(self.parent)))
 
+    def on_paths(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """For each vertex, whether any of the paths a-b uses the edge to its parent."""
+        return self.crossings(a, b, np.ones(len(a))) > 0  # Sums of whole numbers are exact.
+
     def subtree_sums(self, values: np.ndarray) -> np.ndarray:
         """Subtree sums, (n,): each vertex's value plus its descendants'; zero at the roots."""
         total = values.astype(float)

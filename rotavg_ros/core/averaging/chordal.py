@@ -14,8 +14,6 @@ from rotavg_ros.core.measurements.edge_table import EdgeTable
 
 
 def chordal_orientations(laplacian: Laplacian, edges: EdgeTable, weights: np.ndarray) -> np.ndarray:
-    from scipy.spatial.transform import Rotation
-
     count, roots = laplacian.count, np.flatnonzero(~laplacian.free)
     scale = np.sqrt(weights / weights.max())[:, None, None]
     at_i = -scale * so3.matrices(so3.conjugate(edges.i_R_j))
@@ -30,7 +28,4 @@ def chordal_orientations(laplacian: Laplacian, edges: EdgeTable, weights: np.nda
     right_sides = np.zeros((count, 3, 3))
     right_sides[roots] = np.eye(3)
     relaxed = SparseCholesky((jacobian.T @ jacobian).tocsc()).solve(right_sides.reshape(-1, 3))
-
-    u, _, vt = np.linalg.svd(relaxed.reshape(count, 3, 3).transpose(0, 2, 1))
-    u[:, :, 2] *= np.linalg.det(u @ vt)[:, None]
-    return Rotation.from_matrix(u @ vt).as_quat().T.copy()
+    return so3.nearest(relaxed.reshape(count, 3, 3).transpose(0, 2, 1))

@@ -1,7 +1,7 @@
 """Rotation averaging by iteratively reweighted least squares (IRLS).
 
 An edge's residual, taken in the world frame, is r = log(R_i Z R_j'). Turning each keyframe by a
-small x changes it to r - (x_j - x_i). So a step minimises
+small x changes it to r - (x_j - x_i). So an iteration minimises
 
     sum of w |x_j - x_i - r|^2
 
@@ -30,7 +30,7 @@ def average_rotations(
     tolerance: float = 1e-5,
     limit: int = 50,
 ) -> Solution:
-    """Step from `world_R` until the mean turn is under `tolerance` radians, or `limit` times.
+    """Iterate from `world_R` until the mean turn is under `tolerance` radians, or `limit` times.
 
     The solution has no positions. Its weights are the last ones of the cost, without the base.
     """
@@ -39,7 +39,7 @@ def average_rotations(
         robust = irls_weights(cost, np.sqrt(so3.squared_norm(residuals)), noise, iteration)
         weights = base_weights * robust
         weights = np.maximum(weights, LEAST_WEIGHT * weights.max())
-        solve = laplacian.factorise(weights)
+        solve = laplacian.factorize(weights)
         turns = solve(laplacian.gather(weights * residuals))
         world_R = so3.multiply(so3.exp(turns), world_R)
         if np.sqrt(so3.squared_norm(turns)).mean() < tolerance:

@@ -28,7 +28,7 @@ def place_positions(
         return Poses(world_R, np.zeros((3, laplacian.count)))
     weights = position_weights(edges, weights)
     in_world = so3.rotate(world_R.take(edges.i, axis=1), edges.i_t_j)
-    solve = laplacian.factorise(weights)
+    solve = laplacian.factorize(weights)
     world_t = solve(laplacian.gather(weights * in_world))
     # Weights far apart cost digits, which a second pass wins back.
     residuals = in_world + world_t[:, edges.i] - world_t[:, edges.j]

@@ -16,7 +16,7 @@ from rotavg_ros.core.model.solution import Solution
 _WRAPPING = 0.5  # rad^2; from residuals this large, IRLS may turn a cycle the wrong way round
 _WRAPPING_PERCENTILE = 90  # Fewer such residuals than the rest are single outliers.
 _NEGLIGIBLE_TURN = 1 / 3  # of the edges' sigma
-_MOST_STEPS = 12  # The refinement goes on from there.
+_MOST_ITERATIONS = 12  # The refinement goes on from there.
 
 
 def average_and_place(
@@ -37,7 +37,7 @@ def average_and_place(
         noise=hyper.OUTLIER_SIGMAS * sigmas,
         cost=cost,
         tolerance=float(np.median(sigmas)) * _NEGLIGIBLE_TURN,
-        limit=_MOST_STEPS,
+        limit=_MOST_ITERATIONS,
     )
     weights = averaged.weights / translation_variances
     return replace(averaged, poses=place_positions(laplacian, edges, averaged.poses.R, weights))

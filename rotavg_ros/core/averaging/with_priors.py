@@ -22,7 +22,7 @@ _ROOT_WEIGHT = 10 * LEAST_WEIGHT  # of the largest; it holds an axis that no pri
 
 
 def widths_for(priors: PriorFactors, poses: Poses) -> list[float]:
-    """The robust kernel's, step by step. The first at the final width only gives the verdicts."""
+    """The kernel's, by iteration. The first at the final width only gives the verdicts."""
     first = first_width(priors.table.squared_errors(poses))
     return [*narrowing_widths(first), FINAL_WIDTH, FINAL_WIDTH]
 
@@ -38,12 +38,12 @@ def average_and_place_with_priors(
         residuals = edges.rotation_residuals(poses.R)
         robust = irls_weights(cost, np.sqrt(so3.squared_norm(residuals)), noise, iteration)
         of_priors = _prior_terms(priors, poses, width, ROTATION)
-        turns = _step(laplacian, robust / rotation_variances, residuals, *of_priors)
+        turns = _increment(laplacian, robust / rotation_variances, residuals, *of_priors)
         poses = Poses(so3.multiply(so3.exp(turns), poses.R), poses.t)
 
         weights = position_weights(edges, robust / translation_variances) + 1e-30
         of_priors = _prior_terms(priors, poses, width, TRANSLATION)
-        shifts = _step(laplacian, weights, edges.translation_residuals(poses), *of_priors)
+        shifts = _increment(laplacian, weights, edges.translation_residuals(poses), *of_priors)
         poses = Poses(poses.R, poses.t + shifts)
     weights = np.minimum(robust, 1)
     return Solution(poses, weights, weights, iteration)
@@ -64,7 +64,7 @@ def _prior_terms(
     return by_keyframe(information), by_keyframe(gradients)
 
 
-def _step(
+def _increment(
     laplacian: Laplacian,
     weights: np.ndarray,
     residuals: np.ndarray,
@@ -76,4 +76,4 @@ def _step(
     gradients = laplacian.gather(weights * residuals) + prior_gradients
     prior_information[:, laplacian.root] += _ROOT_WEIGHT * weights.max()
     by_axis = zip(prior_information, gradients, strict=True)
-    return np.array([laplacian.factorise(weights, diagonal)(row) for diagonal, row in by_axis])
+    return np.array([laplacian.factorize(weights, diagonal)(row) for diagonal, row in by_axis])

@@ -6,7 +6,7 @@ import numpy as np
 
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.problem import Problem
-from rotavg_ros.core.measurements.edge_table import LOOP, NEAR, ODOMETRY, TRANSLATION
+from rotavg_ros.core.measurements.edge_table import LOOP, NEAR, ODOMETRY
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import HELD_FIXED, NO_CALIBRATION, with_usual_drift
 from rotavg_ros.core.model.calibration_hypotheses import TERMS_AT_ONCE
@@ -25,7 +25,7 @@ from rotavg_ros.core.model.solution import Estimate
 from rotavg_ros.core.refinement.factor_graph import FactorGraph
 from rotavg_ros.core.refinement.gauss_newton import Refinement
 
-_TOLERANCE = 2e-3  # rad, a tenth of a degree; further steps change no error that was measured
+_TOLERANCE = 2e-3  # rad, a tenth of a degree; further iterations change no error that was measured
 
 
 class LongCycles(NamedTuple):
@@ -42,7 +42,7 @@ def calibrate(problem: Problem, rows: np.ndarray, start: Estimate) -> LongCycles
     It uses one loop for each stretch of the way, since neighbouring edges share errors.
     """
     tree, config = problem.tree, problem.config
-    spaced = tree.with_gaps_at(start.poses).edges[_spaced(tree, rows)]
+    spaced = tree.edges[_spaced(tree, rows)]
     level_prior = _unbounded_level_prior(tree) if problem.sensors else problem.noise.level_prior
     refinement = Refinement(
         FactorGraph(tree.forest, spaced, problem.sensors),
@@ -50,7 +50,7 @@ def calibrate(problem: Problem, rows: np.ndarray, start: Estimate) -> LongCycles
         level_prior.learn,
         config.seed,
         choose_calibration=config.calibrate,
-    )
+    ).run()
     cycles = len(spaced) - tree.step_count
     cycles += sum(len(sensor) for sensor in problem.sensors if not sensor.fixes_gauge)
     are_several = config.calibrate and cycles > TERMS_AT_ONCE
@@ -70,7 +70,7 @@ def refine(
     `squared_errors` has each of the tree's edges' at the `start`, or zero if it was not used there.
     """
     tree, long = problem.tree, long_cycles.estimate
-    edges = tree.with_gaps_at(start.poses).edges[rows]
+    edges = tree.edges[rows]
     graph = FactorGraph(tree.forest, edges, problem.sensors, extrapolated=long_cycles.proven)
     levels = long.levels.copy()
     by_part(levels)[:, NEAR] = by_part(start.levels)[:, NEAR]  # The long cycles have none.
@@ -80,11 +80,11 @@ def refine(
     refinement = Refinement(
         graph,
         Estimate(start.poses, levels, calibration_prior, long.calibration, start.states),
-        _levels_within_long_cycles(problem, edges, long.levels),
+        _levels_within_long_cycles(problem, edges, long),
         problem.config.seed,
         tolerance=_TOLERANCE,
         edge_weights=graph.between.robust_weights(squared_errors[rows], FINAL_WIDTH),
-    )
+    ).run()
     estimate = refinement.estimate._replace(
         calibration_prior=long.calibration_prior,
         calibration=refinement.estimate.calibration * long_cycles.proven,
@@ -98,14 +98,14 @@ def _unbounded_level_prior(tree: OdometryTree) -> LevelPrior:
 
 
 def _levels_within_long_cycles(
-    problem: Problem, edges: ModelledEdges, long_levels: np.ndarray
+    problem: Problem, edges: ModelledEdges, long: Estimate
 ) -> LearnLevels:
     """Learn the levels, but let the steps be no noisier than the long cycles showed.
 
     Among all edges, short cycles prevail. They would blame the steps for the noise of neighbouring
     loops. Near edges share the steps' errors, so with those the steps may be no quieter either.
     """
-    tree, of_steps = problem.tree, by_part(long_levels)[:, ODOMETRY]
+    tree, of_steps = problem.tree, by_part(long.levels)[:, ODOMETRY]
     lowest, highest = np.zeros((2, 3)), np.full((2, 3), np.inf)
     highest[:, ODOMETRY] = of_steps
     if NEAR in edges.kinds:
@@ -115,8 +115,8 @@ def _levels_within_long_cycles(
 
     # Against sensors, steps and near edges together drift as far as the steps did alone.
     learn = _unbounded_level_prior(tree).learn_between(lowest, highest)
-    has_fixes = problem.priors and problem.priors.table.dimensions[:, TRANSLATION].any()
-    least_combined = of_steps * [1, hyper.LASTING_LENGTH_ERROR if has_fixes else 0]
+    shows_lengths = any(sensor.measures_positions(long) for sensor in problem.sensors)
+    least_combined = of_steps * [1, hyper.LASTING_LENGTH_ERROR if shows_lengths else 0]
     stiffness = near_edge_stiffness(edges, tree.step_count)
 
     def learn_no_stiffer(levels: np.ndarray, evidence: LevelEvidence) -> np.ndarray:

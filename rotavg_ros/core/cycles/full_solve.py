@@ -66,9 +66,10 @@ def full_solve(
         averaged = average(problem, rows, estimate)
         estimate = estimate._replace(poses=averaged.poses)
         return SolvedDrive(problem, inliers, estimate, averaged.weights, averaged.iterations)
-    long_cycles = calibrate(problem, rows, estimate)  # 5
+    at_rest = replace(problem, tree=problem.tree.with_gaps_at(estimate.poses))
+    long_cycles = calibrate(at_rest, rows, estimate)  # 5
     estimate, weights = refine(
-        problem, rows, estimate, long_cycles, reweighting.squared_errors
+        at_rest, rows, estimate, long_cycles, reweighting.squared_errors
     )  # 6
     return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations)
 
@@ -108,9 +109,8 @@ def _with_sensors(
     states = {}
     for sensor in sensors:
         states.update(sensor.first_states(poses))
-    return replace(problem, tree=tree, sensors=sensors), estimate._replace(
-        poses=poses, states=states
-    )
+    problem = replace(problem, tree=tree, sensors=sensors)
+    return problem, estimate._replace(poses=poses, states=states)
 
 
 def solution_of(solved: SolvedDrive) -> Solution:

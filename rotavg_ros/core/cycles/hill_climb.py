@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rotavg_ros.core.config import may_calibrate
 from rotavg_ros.core.cycles.candidates import Candidates, Start
 from rotavg_ros.core.cycles.cycle_errors import CycleErrors
 from rotavg_ros.core.cycles.joint_compatibility import (
@@ -124,7 +125,7 @@ class HillClimb:
         return np.maximum(turns, shifts / path_metres) > _LINEAR_TURN
 
     def _close(self, cycles: CycleErrors, covariance: np.ndarray, accepted: np.ndarray) -> float:
-        """One Gauss-Newton step for the accepted cycles. It returns the largest turn."""
+        """One Gauss-Newton iteration for the accepted cycles. It returns the largest turn."""
         inside = np.repeat(accepted, cycles.error.shape[1])
         errors = cycles.error.flat[inside]
         multipliers = np.zeros_like(cycles.error)
@@ -148,7 +149,7 @@ class HillClimb:
             of_steps = np.tensordot(levels[STEP_LEVELS] ** 2, by_level, 1)
             whitening = whitening_of(joint_covariance(cycles, of_steps, levels, HELD_FIXED))
             information = whitening.T @ whitening
-            if self._problem.may_calibrate:
+            if may_calibrate(self._problem.config):
                 prior = self._calibrate(cycles, information, levels, by_level[0], direct_drift)
             multipliers = information @ cycles.error.ravel()
             step_evidence = LevelEvidence(

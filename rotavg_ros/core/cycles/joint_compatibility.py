@@ -50,7 +50,8 @@ class JointCompatibility:
     """Verdicts are masks over the cycles."""
 
     def __init__(self, covariance: np.ndarray, error: np.ndarray, log_odds: LogOdds) -> None:
-        self._covariance, self._error, self._log_odds = covariance, error, log_odds
+        self._covariance, self._error, self._log_odds_of = covariance, error, log_odds
+        self.bonus = np.zeros(len(error))  # nats that are added to each cycle's odds
         self._size = error.shape[1]
         self._blocks = diagonal_blocks(covariance, self._size)
 
@@ -83,6 +84,11 @@ class JointCompatibility:
         covariances[accepted] = np.linalg.inv(explained_covariance[accepted])
         errors[accepted] = times(covariances, explained)[accepted]
         return self._log_odds(slice(None), errors, covariances)
+
+    def _log_odds(
+        self, rows: np.ndarray | slice, errors: np.ndarray, covariances: np.ndarray
+    ) -> np.ndarray:
+        return self._log_odds_of(rows, errors, covariances) + self.bonus[rows]
 
     def improve(
         self,

@@ -95,7 +95,7 @@ class OdometryTree:
 
     def steps_on(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """A mask of the steps on any of the paths from keyframes i to j."""
-        return self.forest.crossings(i, j, np.ones(len(i)))[1:] > 0.5
+        return self.forest.on_paths(i, j)[1:]
 
     def release_caches(self) -> None:
         """Make room for a factorisation."""

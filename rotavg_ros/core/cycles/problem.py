@@ -25,10 +25,6 @@ class Problem:
     priors: PriorFactors | None = None  # the one of those that rotation averaging can take too
     alignment: WorldAlignment | None = None  # to those
 
-    @property
-    def may_calibrate(self) -> bool:
-        return self.config.refine and self.config.calibrate
-
 
 class Inliers(NamedTuple):
     """The verdicts. Near edges and loops come from different sources, so each have a mixture."""

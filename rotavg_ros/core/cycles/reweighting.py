@@ -11,6 +11,7 @@ from scipy.ndimage import median
 from rotavg_ros.core.algebra.twists import diagonals
 from rotavg_ros.core.averaging.rotations_then_positions import average_and_place
 from rotavg_ros.core.averaging.with_priors import average_and_place_with_priors
+from rotavg_ros.core.config import may_calibrate
 from rotavg_ros.core.cycles.leave_one_out import FEWEST_SAMPLES, LeaveOneOut
 from rotavg_ros.core.cycles.problem import Inliers, Problem
 from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY, ROTATION
@@ -120,9 +121,9 @@ class Reweighting:
             self.estimate,
             self._learn_levels,
             self._problem.config.seed,
-            choose_calibration=self._problem.may_calibrate,
+            choose_calibration=may_calibrate(self._problem.config),
             first_width=first_width,
-        )
+        ).run()
         self.estimate = refinement.estimate
         revisits, accepted = self.inliers.revisits, self.inliers.accepted
         firm_rows = self.inliers.rows(self._tree)[refinement.edge_weights > _OUTWEIGHED]
@@ -136,7 +137,7 @@ class Reweighting:
         seed = self._problem.config.seed
         refinement = Refinement(
             self._factor_graph(), self.estimate, self._learn_levels, seed, reweigh_edges=False
-        )
+        ).run()
         self.estimate = refinement.estimate
         self.squared_errors = np.zeros(len(self._tree.edges))
         self.squared_errors[self.inliers.rows(self._tree)] = (refinement.edge_residuals**2).sum(1)

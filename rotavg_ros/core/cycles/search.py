@@ -10,7 +10,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from rotavg_ros.core.config import Config
+from rotavg_ros.core.config import Config, may_calibrate
 from rotavg_ros.core.cycles.candidates import Candidates, Start
 from rotavg_ros.core.cycles.hill_climb import HillClimb, Hypothesis
 from rotavg_ros.core.cycles.path_sums import hinges_of
@@ -77,7 +77,7 @@ def _search_with_wrong_steps(problem: Problem, revisits: Revisits) -> tuple[Prob
 def _starts(problem: Problem) -> list[Start]:
     levels = problem.noise.levels
     starts = [Start(levels, HELD_FIXED)]
-    if problem.may_calibrate:
+    if may_calibrate(problem.config):
         starts.append(Start(levels, gross_prior(problem.tree.motion.step_length)))
     for multiplier in _OTHER_STEP_LEVELS:
         other = levels.copy()

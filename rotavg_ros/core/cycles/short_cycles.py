@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from rotavg_ros.core.algebra.blockwise import thinned
 from rotavg_ros.core.cycles.cycle_errors import CycleErrors
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.revisits import Revisits, agreement, neighbouring_pairs
@@ -17,7 +18,7 @@ from rotavg_ros.core.model.edge_noise import FIXED
 from rotavg_ros.core.model.mixture import Mixture, learn_mixture
 from rotavg_ros.core.model.noise_levels import NO_EVIDENCE, SAME_LEVEL, LevelEvidence, LevelPrior
 
-_SAMPLE = 300  # cycles of each sort, which give a level to a few percent
+_SAMPLE = 300  # near edges, and as many pairs of loops, which give a level to a few percent
 _CLOSEST_PERCENT = 25  # of the pairs. Loops that are neighbours by chance are seldom among those.
 _STARTS = 1 / 4, 5.0  # times the usual noise, besides the prior's own peak
 _MOST_ROUNDS = 8  # from each start; most need three
@@ -57,8 +58,8 @@ class ShortCycles:
         # Pairs have loops in common, so together they count only as often as there are loops.
         pair_weight = len(np.unique(edges.j[self._pairs[1]])) / (len(self._pair_cycles) + 1)
         samples = [
-            (self._cycles_of(_thinned(near_rows)), 1.0),
-            (self._pair_cycles[_thinned(self._closest_pairs(true_rows))], pair_weight),
+            (self._cycles_of(thinned(near_rows, _SAMPLE)), 1.0),
+            (self._pair_cycles[thinned(self._closest_pairs(true_rows), _SAMPLE)], pair_weight),
         ]
         return _learn(self.tree.level_prior, [sample for sample in samples if len(sample[0])])
 
@@ -90,9 +91,8 @@ class ShortCycles:
         if among_rows is not None:
             chosen = np.isin(first, among_rows) & np.isin(second, among_rows)
         if chosen.sum() > _SAMPLE / 3:
-            apart = np.abs(edges.i[first] - edges.i[second]) + np.abs(
-                edges.j[first] - edges.j[second]
-            )
+            ends = np.array([edges.i, edges.j])
+            apart = np.abs(ends[:, first] - ends[:, second]).sum(axis=0)
             chosen &= apart <= np.percentile(apart[chosen], _CLOSEST_PERCENT)
         return np.flatnonzero(chosen & (self._pair_cycles.edges.learning_weights >= 1))
 
@@ -136,7 +136,7 @@ def _learn(prior: LevelPrior, samples: list[tuple[CycleErrors, float]]) -> Short
 def _fit_at(
     levels: np.ndarray, prior: LevelPrior, samples: list[tuple[CycleErrors, float]]
 ) -> _Fit:
-    """Each sample is some cycles of one sort, and the weight of each."""
+    """Each sample is some cycles, of near edges or of pairs, and the weight of each."""
     log_posterior, evidence, mixture = prior.log_density(levels), NO_EVIDENCE, Mixture()
     for cycles, weight in samples:
         densities = cycles.densities(levels)
@@ -144,8 +144,3 @@ def _fit_at(
         log_posterior += weight * mixture.log_likelihood(densities)
         evidence = evidence.plus(cycles.level_evidence(levels, weight * expit(log_odds)))
     return _Fit(log_posterior, levels, evidence, mixture)
-
-
-def _thinned(rows: np.ndarray) -> np.ndarray:
-    stride = -(-len(rows) // _SAMPLE) or 1
-    return rows[::stride]

@@ -79,6 +79,11 @@ class PriorTable:
         """(m, 2): by part, how many directions each prior measures."""
         return self.whitening.any(axis=2) @ SPATIAL.parts
 
+    @property
+    def mean_information(self) -> np.ndarray:
+        """(m, 2): by part, that of a measured direction."""
+        return (self.whitening**2).sum(axis=1) @ SPATIAL.parts / np.maximum(self.dimensions, 1)
+
     def at_levels(self, levels: np.ndarray) -> "PriorTable":
         """With the sigmas times `levels`, (2, 2): by part, then unknown and stated."""
         by_part = levels[np.arange(2), self.is_stated.astype(np.intp)]

@@ -26,7 +26,7 @@ from rotavg_ros.core.model.noise_levels import NO_EVIDENCE, LevelEvidence
 from rotavg_ros.core.model.solution import Estimate
 
 FINAL_WIDTH = hyper.OUTLIER_SIGMAS  # of the robust kernel, in sigmas
-_NARROWING = 3.0  # of the width, from one step to the next
+_NARROWING = 3.0  # of the width, from one iteration to the next
 _ALL_BUT_THE_WILDEST = 95  # percent of the factors
 
 AnySensor = TypeVar("AnySensor", bound="SensorFactors")
@@ -50,16 +50,25 @@ class StateJacobian(NamedTuple):
     matrices: np.ndarray  # (m, r, s): dh / dstate
 
 
-class Linearization(ABC):
-    """Some factors' rows of the linear system, whitened and weighted. Each row is a block of d.
-
-    The system takes the arrays. Afterwards it asks what its solution means for these factors.
-    """
+class Rows(NamedTuple):
+    """Of the linear system, whitened and weighted. Each row is a block of d."""
 
     jacobians_i: np.ndarray  # (rows, d, d): for each row's first keyframe
     jacobians_j: np.ndarray  # for its last; with only one keyframe, the first are zeros
     columns: np.ndarray  # (rows, d, 8): the residual, then the Jacobian for the calibration
+
+
+class Linearization(ABC):
+    """The system takes some factors' rows, and afterwards asks what its solution means for them."""
+
+    _rows: Rows
     state_jacobians: tuple[StateJacobian, ...] = ()
+
+    def hand_over_rows(self) -> Rows:
+        """Only once: a copy here would cost a large graph much memory."""
+        rows = self._rows
+        del self._rows
+        return rows
 
     @abstractmethod
     def cost(self, estimate: Estimate) -> float:
@@ -71,7 +80,7 @@ class Linearization(ABC):
     ) -> np.ndarray | None:
         """What the next robust weights come from, or None to keep the present ones.
 
-        A step has led to `estimate`. It has left the `residuals`, if the linear model held for it.
+        An increment has led to `estimate`, and has left `residuals` if the linear model held.
         """
 
     def by_factor(self, rows: np.ndarray) -> np.ndarray:
@@ -151,6 +160,10 @@ class SensorFactors(Factors):
         """Each factor's, in its own sigmas."""
         return (times(self.whitening(), self.residuals(estimate)) ** 2).sum(axis=1)
 
+    def measures_positions(self, estimate: Estimate) -> bool:
+        by_shifts = self.whitening()[:, None] @ self.jacobians(estimate)[..., 3:]
+        return bool(by_shifts.any()) and not self.fixes_gauge
+
     def first_width(self, estimate: Estimate) -> float:
         return first_width(self.squared_errors(estimate))
 
@@ -187,12 +200,11 @@ class _SensorLinearization(Linearization):
             return rows
 
         has_two_keyframes = factors.keyframes.shape[1] == 2
-        self.jacobians_j = as_rows(self._jacobians[:, -1])
-        self.jacobians_i = np.zeros_like(self.jacobians_j)
-        if has_two_keyframes:
-            self.jacobians_i = as_rows(self._jacobians[:, 0])
-        self.columns = np.zeros((len(factors), 6, 1 + TERMS))
-        self.columns[:, :, :1] = as_rows(times(whitening, factors.residuals(estimate))[:, :, None])
+        at_j = as_rows(self._jacobians[:, -1])
+        at_i = as_rows(self._jacobians[:, 0]) if has_two_keyframes else np.zeros_like(at_j)
+        columns = np.zeros((len(factors), 6, 1 + TERMS))
+        columns[:, :, :1] = as_rows(times(whitening, factors.residuals(estimate))[:, :, None])
+        self._rows = Rows(at_i, at_j, columns)
         self.state_jacobians = tuple(
             state._replace(matrices=as_rows(state.matrices)) for state in self._state_jacobians
         )

@@ -1,7 +1,7 @@
 """Learn the noise levels by restricted maximum likelihood (REML), with a prior.
 
 Let q be the sum of the squared whitened residuals that a level s_0 scales, and f their degrees of
-freedom: what q would be on average, were s_0 right. One step of REML takes the level s with the
+freedom: what q would be on average, were s_0 right. One round of REML takes the level s with the
 highest
 
     log p(s) - f log s - q s_0^2 / (2 s^2)
@@ -103,7 +103,7 @@ class LevelPrior:
         return np.append(np.exp(_GRID[np.concatenate(cells)]), 1)
 
     def learn(self, levels: np.ndarray, evidence: LevelEvidence) -> np.ndarray:
-        """One step of REML from `levels`."""
+        """One round of REML from `levels`."""
         return self._posterior(_log_likelihood(levels, evidence)).peak()
 
     def learn_between(self, lowest: np.ndarray, highest: np.ndarray) -> LearnLevels:

@@ -56,7 +56,7 @@ class Solution:
     sigmas: dict[str, np.ndarray] = field(default_factory=dict)  # by kind of edge: rad and m
     calibration: np.ndarray = field(default_factory=NO_CALIBRATION.copy)  # for new odometry
     states: Mapping[str, np.ndarray] = field(default_factory=dict)
-    sensor_count: int = 0  # how many sets of factors it has used, besides edges and priors
+    sensors_used: int = 0  # how many sets of factors, besides edges and priors
     model: LearnedModel | None = None
     alignment: WorldAlignment | None = None  # With it, the poses stand in the priors' frame.
     fallback: str | None = None  # as in `Status`

@@ -60,18 +60,18 @@ class ConsistencyCheck:
     def decide(
         self,
         graph: Graph,
-        shown: tuple[Solution, LivePoses],
+        published: tuple[Solution, LivePoses],
         *,
         edge_count: int,
         corrected_count: int,
         gate: float,
         run_worth_weighing: int,
     ) -> tuple[Solution, LivePoses] | None:
-        """What is `shown`, with verdicts up to `edge_count`; or None if a new loop needs more.
+        """What is `published`, with verdicts up to `edge_count`; None if a new loop needs more.
 
         The first `corrected_count` edges are in the solution's poses. Near edges stay pending.
         """
-        solution, live = shown
+        solution, live = published
         patience = max(corrected_count / _SMALL_GRAPH, 1)
         is_overdue = edge_count - corrected_count > patience * _MOST_EDGES
         has_joined_components = graph.last_join > corrected_count
@@ -88,24 +88,12 @@ class ConsistencyCheck:
                 if is_loop:
                     placed_by_loop.add(newer)
             elif is_loop or (newer in placed_by_loop and newer - older == 1):
-                edge = graph.edges[row]
-                wanted = predicted(edge, live[older], forward=graph.sources[row] == older)
-                variances = (
-                    self._noise.variances(edge, LOOP) if is_loop else self._noise.typical[LOOP]
-                )
-                loop = NewLoop(older, newer, wanted, variances)
-                fitted = self._fitted(loop, graph, live, gate)
-                if fitted:
-                    probability, live = _TRUE, fitted
-                    if not is_loop:
-                        placed_by_loop.remove(newer)
-                elif is_loop and self._screen.rules_out(
-                    loop, graph, live, gate, run_worth_weighing
-                ):
-                    probability = _FALSE
-                    self._ruled_out.append(row)
-                else:
+                judged = self._judged(row, graph, live, gate, run_worth_weighing)
+                if judged is None:
                     return None
+                probability, live = judged
+                if not is_loop:
+                    placed_by_loop.remove(newer)
             else:
                 probability = _PENDING
             probabilities.append(probability)
@@ -119,14 +107,28 @@ class ConsistencyCheck:
         every = np.concatenate([solution.probabilities, probabilities])
         return replace(solution, weights=weights, probabilities=every), live
 
+    def _judged(
+        self, row: int, graph: Graph, live: LivePoses, gate: float, run_worth_weighing: int
+    ) -> tuple[float, LivePoses] | None:
+        """The probability of an edge that closes a long cycle, and the poses after it."""
+        older, newer = sorted((graph.sources[row], graph.targets[row]))
+        edge, is_loop = graph.edges[row], newer - older > NEAR_SPAN
+        wanted = predicted(edge, live[older], forward=graph.sources[row] == older)
+        variances = self._noise.variances(edge, LOOP) if is_loop else self._noise.typical[LOOP]
+        loop = NewLoop(older, newer, wanted, variances)
+        if fitted := self._fitted(loop, graph, live, gate):
+            return _TRUE, fitted
+        if is_loop and self._screen.rules_out(loop, graph, live, gate, run_worth_weighing):
+            self._ruled_out.append(row)
+            return _FALSE, live
+        return None
+
     def _fitted(
         self, loop: NewLoop, graph: Graph, live: LivePoses, gate: float
     ) -> LivePoses | None:
         """The poses at which a loop holds, if the keyframes since the last one can give that."""
-        error, step_variances = (
-            difference(live[loop.newer], loop.wanted),
-            self._noise.typical[ODOMETRY],
-        )
+        error = difference(live[loop.newer], loop.wanted)
+        step_variances = self._noise.typical[ODOMETRY]
         axes = self._rotation_axes
         if loop.variances[3] < UNMEASURED:
             axes += self._translation_axes

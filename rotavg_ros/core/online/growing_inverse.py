@@ -20,8 +20,8 @@ class GrowingInverse:
     """Vertices run along the last axis, as in `Laplacian`."""
 
     def __init__(self, laplacian: Laplacian, weights: np.ndarray) -> None:
-        self._solve_factorised = laplacian.factorise(weights)
-        self._factorised = self.count = laplacian.count
+        self._solve_factorized = laplacian.factorize(weights)
+        self._factorized = self.count = laplacian.count
         self._roots = np.flatnonzero(~laplacian.free)
         self._chain_resistances = np.empty(0)
         self._updates = np.empty((CAPACITY, 2 * self.count + _SPARE_VERTICES))  # U
@@ -39,14 +39,14 @@ class GrowingInverse:
 
     def solve(self, b: np.ndarray, b_times_updates: np.ndarray | None = None) -> np.ndarray:
         """For right-hand sides `b`, (k, n), which it overwrites. b U' is found if not given."""
-        first, updates = self._factorised, self._updates[: self.rank, : self.count]
+        first, updates = self._factorized, self._updates[: self.rank, : self.count]
         if b_times_updates is None:
             b_times_updates = b @ updates.T
         currents = b[:, : first - 1 : -1].cumsum(axis=1)[:, ::-1]  # in each link of the chain
         if self.count > first:
             b[:, first - 1] += currents[:, 0]
         b[:, self._roots] = 0
-        b[:, :first] = self._solve_factorised(b[:, :first])
+        b[:, :first] = self._solve_factorized(b[:, :first])
         b[:, first:] = b[:, first - 1, None] + (currents * self._chain_resistances).cumsum(axis=1)
         b -= b_times_updates @ updates
         return b

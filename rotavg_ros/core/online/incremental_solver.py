@@ -63,8 +63,8 @@ class IncrementalSolver:
         used = tree.edges[solved.inliers.rows(tree)]
         variances = used.variances(levels) / np.maximum(solved.weights, _LEAST_WEIGHT)
         self._irls = WarmStartedIrls(solution.poses.take(order), used, variances)
-        self._known_sorts = np.zeros(2 * len(KINDS), bool)
-        self._known_sorts[_sorts(tree.edges.table[~tree.is_gap])] = True
+        self._known_noise_models = np.zeros(2 * len(KINDS), bool)
+        self._known_noise_models[_noise_models(tree.edges.table[~tree.is_gap])] = True
         prior = self.validator.calibration_prior
 
         # As a method it would make a reference cycle, in which the factorisations would linger.
@@ -97,7 +97,7 @@ class IncrementalSolver:
         are_few = np.count_nonzero(new.kinds == LOOP) < max(
             _MOST_LOOPS, known * _MOST_SHARE_OF_EDGES
         )
-        are_familiar = self._known_sorts[_sorts(new)].all()
+        are_familiar = self._known_noise_models[_noise_models(new)].all()
         return bool(are_few and are_familiar and self._tree.motion.space.contains(new.i_T_j))
 
     @property
@@ -247,6 +247,6 @@ def _batches(is_checked: np.ndarray) -> list[slice]:
     return list(map(slice, [0, *starts], ends)) if len(is_checked) else []
 
 
-def _sorts(edges: EdgeTable) -> np.ndarray:
+def _noise_models(edges: EdgeTable) -> np.ndarray:
     """A number for each kind of edge, with and without a covariance."""
     return 2 * edges.kinds + edges.has_covariance

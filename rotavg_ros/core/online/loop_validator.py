@@ -42,7 +42,6 @@ class _Batch(NamedTuple):
 class _Test(NamedTuple):
     compatibility: JointCompatibility
     log_odds: np.ndarray  # of each revisit, as the verdicts stand
-    bonus: np.ndarray  # nats that `compatibility` adds to each; changing it changes the test
 
 
 class LoopValidator:
@@ -214,38 +213,36 @@ class LoopValidator:
         cycles = sums.cycles(edges, accepted)
         (of_steps,) = sums.shared_covariances(cycles, self._levels[None, STEP_LEVELS] ** 2)
         covariance = joint_covariance(cycles, of_steps, self._levels, self.calibration_prior)
-        bonus = np.zeros(len(leaders))
 
         def log_odds_of(
             rows: np.ndarray | slice, error: np.ndarray, covariance: np.ndarray
         ) -> np.ndarray:
             densities = Densities.of(error, covariance, edges[rows], self._levels, self._gate)
-            return self._mixture.log_odds(densities, support[rows]) + bonus[rows]
+            return self._mixture.log_odds(densities, support[rows])
 
         compatibility = JointCompatibility(covariance, cycles.error, log_odds_of)
         log_odds = compatibility.log_odds(accepted)
-        bonus[accepted] = np.maximum(earned - log_odds, 0)[accepted]
-        return _Test(compatibility, log_odds + bonus, bonus)
+        compatibility.bonus[accepted] = np.maximum(earned - log_odds, 0)[accepted]
+        return _Test(compatibility, log_odds + compatibility.bonus)
 
     def _decide(self, leaders: dict[LiveRevisit, int], grown: int, is_large: np.ndarray) -> None:
         """The first `grown` revisits have new loops. Some `is_large` in the correction it asks."""
         revisits = list(leaders)
-        compatibility, log_odds, bonus = self._test(leaders)
+        compatibility, log_odds = self._test(leaders)
         before = after = np.array([revisit.accepted for revisit in revisits])
         # A robot drives on the live pose, so a large correction must wait for clear odds.
         is_large = is_large & ~before
-        bonus[is_large] -= hyper.CLEAR_NATS
-        if (log_odds + bonus)[~before].max(initial=0) > 0:
+        compatibility.bonus[is_large] -= hyper.CLEAR_NATS
+        if (log_odds + compatibility.bonus)[~before].max(initial=0) > 0:
             after = compatibility.improve(before) | before
             if grown > 1:
-                log_odds = np.where(before, log_odds, compatibility.log_odds(after) - bonus)
+                given_the_rest = compatibility.log_odds(after) - compatibility.bonus
+                log_odds = np.where(before, log_odds, given_the_rest)
 
         lone_outliers = 0
         for k, revisit in enumerate(revisits[:grown]):
-            has_new_support = len(revisit.loops) > max(
-                2 * revisit.solved_size, revisit.began_as_outlier
-            )
-            if has_new_support and before.any():
+            loops_to_ignore = max(2 * revisit.solved_size, 1 if revisit.began_as_outlier else 0)
+            if len(revisit.loops) > loops_to_ignore and before.any():
                 won_at_last = after[k] and revisit.lost_tests > 1
                 self.overturns_old_loops |= bool(
                     won_at_last or _wins_if_first(compatibility, k, after)

@@ -1,8 +1,8 @@
 """Warm-started IRLS, then positions: take new edges into a solution, and keep what it gained.
 
 A solution is an optimum, so its edges pull no further. Only the new edges' residuals r drive a
-step, and the old edges answer through their Laplacian L alone. With incidence rows B and weights W
-for the new edges, the keyframes turn by
+correction, and the old edges answer through their Laplacian L alone. With incidence rows B and
+weights W for the new edges, the keyframes turn by
 
     x = L^-1 B' f,    f = (B L^-1 B' + W^-1)^-1 r
 
@@ -57,10 +57,8 @@ class WarmStartedIrls:
         """Correct every keyframe for new edges, and return their robust weights."""
         residuals = edges.rotation_residuals(self.poses.R) * has_rotation
         if len(edges) > _FEW:
-            turns, robust = (
-                self._least_squares_turns(edges, residuals, variances),
-                np.ones(len(edges)),
-            )
+            turns = self._least_squares_turns(edges, residuals, variances)
+            robust = np.ones(len(edges))
         else:
             turns, robust = self._irls_turns(edges, residuals, variances, cost)
         self._turn_and_place(turns, edges)
@@ -73,7 +71,7 @@ class WarmStartedIrls:
         self, edges: EdgeTable, residuals: np.ndarray, variances: np.ndarray
     ) -> np.ndarray:
         forces = self._append(edges, 1 / variances)[ROTATION] * residuals
-        self._factorise()
+        self._factorize()
         self.iterations = 1
         return self._inverses[ROTATION].solve(self._at_keyframes(forces, edges.i, edges.j))
 
@@ -81,7 +79,7 @@ class WarmStartedIrls:
         self, edges: EdgeTable, residuals: np.ndarray, variances: np.ndarray, cost: str
     ) -> tuple[np.ndarray, np.ndarray]:
         if not self._has_room(edges=len(edges)):
-            self._factorise()
+            self._factorize()
         potentials = [inverse.potentials(edges.i, edges.j) for inverse in self._inverses]
         resistances = [rows[:, edges.j] - rows[:, edges.i] for rows in potentials]
         noise = hyper.OUTLIER_SIGMAS * np.sqrt(variances[ROTATION])
@@ -117,7 +115,7 @@ class WarmStartedIrls:
     def _has_room(self, keyframes: int = 0, edges: int = 0) -> bool:
         return bool(self._inverses) and self._inverses[ROTATION].has_room(keyframes, edges)
 
-    def _factorise(self) -> None:
+    def _factorize(self) -> None:
         self.release_caches()  # The old ones go first, or the peak memory would double.
         laplacian = Laplacian(self.poses.size, self._i, self._j)
         parts = [ROTATION, TRANSLATION] if self._has_positions else [ROTATION]

@@ -103,8 +103,7 @@ def without_outliers(weights: np.ndarray, forest: Forest) -> np.ndarray:
 def _on_cycles(edges: EdgeTable, inliers: np.ndarray, forest: Forest) -> np.ndarray:
     """A mask, (m,), of the inliers outside the forest, and of the paths that they close."""
     cyclic = inliers & ~forest.edge_mask(len(edges))
-    a, b = edges.i[cyclic], edges.j[cyclic]
-    crossed = forest.crossings(a, b, np.ones(len(a))) > 0  # Sums of whole numbers are exact.
+    crossed = forest.on_paths(edges.i[cyclic], edges.j[cyclic])
     cyclic[forest.edge[crossed]] = True
     return cyclic
 

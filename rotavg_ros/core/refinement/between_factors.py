@@ -25,7 +25,7 @@ from rotavg_ros.core.model.calibration import (
     calibration_jacobians,
 )
 from rotavg_ros.core.model.edge_noise import STEP_ROTATION
-from rotavg_ros.core.model.factors import Factors, Linearization, cauchy_weights
+from rotavg_ros.core.model.factors import Factors, Linearization, Rows, cauchy_weights
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.model.noise_levels import LevelEvidence
 from rotavg_ros.core.model.solution import Estimate
@@ -129,11 +129,12 @@ class BetweenLinearization(Linearization):
         )
         whitening = factors.whitening * inverse_levels[alone, :, None]
         from_world = space.jacobian(-twists[alone]) @ transposed(to_world[alone])
-        self.columns = np.concatenate([whitening @ columns[alone], self._chains.columns])
-        self.jacobians_j = np.concatenate([whitening @ from_world, self._chains.whitening])
+        columns = np.concatenate([whitening @ columns[alone], self._chains.columns])
+        at_j = np.concatenate([whitening @ from_world, self._chains.whitening])
         i, j = factors.keyframes.T
-        self.jacobians_i = self.jacobians_j @ space.shift(poses.t[:, j] - poses.t[:, i])
-        self.jacobians_i *= -1
+        at_i = at_j @ space.shift(poses.t[:, j] - poses.t[:, i])
+        at_i *= -1
+        self._rows = Rows(at_i, at_j, columns)
 
     def cost(self, estimate: Estimate) -> float:
         edges = self._factors.edges
@@ -144,7 +145,7 @@ class BetweenLinearization(Linearization):
     def squared_errors_after(
         self, estimate: Estimate, residuals: np.ndarray | None
     ) -> np.ndarray | None:
-        """The linear model's. Stiff edges are far off after any long step, until the next one."""
+        """The linear model's. Stiff edges are far off after any long increment, until the next."""
         return None if residuals is None else self._unweighted_squares(residuals).sum(axis=1)
 
     def by_factor(self, rows: np.ndarray) -> np.ndarray:

@@ -35,9 +35,7 @@ class FactorGraph:
     ) -> None:
         needed = np.concatenate([wanted, *(sensor.keyframes.ravel() for sensor in sensors)])
         loops = edges.kinds == LOOP
-        tested = forest.crossings(edges.i[loops], edges.j[loops], np.ones(loops.sum()))[1:] > 0.5
-        if sensors:
-            tested[:] = True
+        tested = forest.on_paths(edges.i[loops], edges.j[loops])[1:] | bool(sensors)
         self.between = BetweenFactors(
             forest, edges, needed=needed, tested=tested, extrapolated=extrapolated
         )

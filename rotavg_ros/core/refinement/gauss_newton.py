@@ -1,12 +1,14 @@
 """The joint refinement: Gauss-Newton over whole poses, the calibration and the sensors' states.
 
-Around each linear step, four things are estimated again:
+In each iteration, four things are estimated again:
 
 - the calibration, from its own normal equations (linear_system.py);
 - the robust weights, whose kernel narrows from a first width (graduated non-convexity);
 - the noise levels, by REML (noise_levels.py);
 - and, where asked, the calibration's prior (calibration_hypotheses.py).
 """
+
+import logging
 
 import numpy as np
 
@@ -19,10 +21,12 @@ from rotavg_ros.core.model.factors import FINAL_WIDTH, narrowing_widths
 from rotavg_ros.core.model.noise_levels import NO_EVIDENCE, SAME_LEVEL, LearnLevels
 from rotavg_ros.core.model.solution import Estimate
 from rotavg_ros.core.refinement.factor_graph import FactorGraph
-from rotavg_ros.core.refinement.line_search import Step, line_search
+from rotavg_ros.core.refinement.line_search import Increment, line_search
 from rotavg_ros.core.refinement.linear_system import LinearSystem
 
-_MOST_STEPS = 200  # a safeguard; a map that a forced loop tears apart takes some dozens
+_log = logging.getLogger(__name__)
+
+_MOST_ITERATIONS = 200  # a safeguard; a map that a forced loop tears apart takes some dozens
 _MOST_ROUNDS = 15  # of new weights and levels, which need not come to rest
 _SAMPLES = 6  # of the noise; the levels sum over so many edges that a few suffice
 _ROUGH_TOLERANCE = 0.05  # rad; after a smaller turn, the linear model is good enough for verdicts
@@ -31,14 +35,16 @@ _MOST_LAX = 2.0  # up to so many tolerances, since behind a gap that sigma is no
 
 
 class Refinement:
-    """One run of it. Afterwards the attributes hold the result, and the last linear system.
+    """After `run`, the attributes hold the result, and the last linear system.
 
     The edges keep their first weights unless `reweigh_edges`. To `choose_calibration` is to weigh
     its hypotheses afresh; otherwise the start's calibration prior stands.
     """
 
     system: LinearSystem
-    residuals: list[np.ndarray]  # that the system's step leaves, for each of the graph's factors
+    residuals: list[
+        np.ndarray
+    ]  # that the system's increment leaves, for each of the graph's factors
 
     def __init__(
         self,
@@ -67,7 +73,6 @@ class Refinement:
         self.weights = [factors.first_weights(start, self._width) for factors in graph.factors]
         if edge_weights is not None:
             self.weights[0] = edge_weights
-        self._run()
 
     @property
     def edge_weights(self) -> np.ndarray:
@@ -81,21 +86,24 @@ class Refinement:
     def _width(self) -> float:
         return self._widths[0] if self._widths else FINAL_WIDTH
 
-    def _run(self) -> None:
+    def run(self) -> "Refinement":
         near_minimum = True
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_ITERATIONS):
             self._linearize()
             if near_minimum:  # Elsewhere the linear model says nothing true of the calibration.
                 self._calibrate()
-            step = self._take_step()
-            near_minimum = step.is_linear
+            increment = self._apply_increment()
+            near_minimum = increment.is_linear
             if self._widths:
-                # A step that was cut short was held back by the wildest outliers.
-                if step.is_linear or step.is_shortened:
+                # An increment that was cut short was held back by the wildest outliers.
+                if increment.is_linear or increment.is_shortened:
                     self._widths.pop(0)
-            elif near_minimum and self._learn_and_check_convergence(step):
-                return
-            self._reweigh(step)
+            elif near_minimum and self._learn_and_check_convergence(increment):
+                return self
+            self._reweigh(increment)
+        # The line search has never raised the cost, so this is better than any plainer method.
+        _log.warning("the refinement has not converged in %d iterations", _MOST_ITERATIONS)
+        return self
 
     def _linearize(self) -> None:
         vars(self).pop("system", None)  # Two factorisations at once would double the peak memory.
@@ -109,11 +117,12 @@ class Refinement:
         graph, system = self._graph, self.system
         samples = system.sample(self.estimate.calibration_prior, _SAMPLES, self._seed)
         states = system.states.by_name(samples.states)
-        for sensor, part in zip(graph.sensors, system.parts[1:], strict=True):
-            part.allow_for(samples.twists[graph.slot[sensor.keyframes]], states)
+        of_sensors = system.linearizations[1:]
+        for sensor, linearization in zip(graph.sensors, of_sensors, strict=True):
+            linearization.allow_for(samples.twists[graph.slot[sensor.keyframes]], states)
         self._degrees_of_freedom = [
-            part.degrees_of_freedom(samples.residuals[rows])
-            for part, rows in zip(system.parts, graph.rows, strict=True)
+            linearization.degrees_of_freedom(samples.residuals[rows])
+            for linearization, rows in zip(system.linearizations, graph.rows, strict=True)
         ]
         variances = (samples.twists[:, graph.space.part == ROTATION] ** 2).sum(axis=1).mean(axis=1)
         below_noise = _BELOW_NOISE * np.median(variances) ** 0.5
@@ -137,17 +146,19 @@ class Refinement:
             estimate = estimate._replace(calibration=system.calibration(estimate.calibration_prior))
         self.estimate = estimate
 
-    def _take_step(self) -> Step:
+    def _apply_increment(self) -> Increment:
         self.residuals = self.system.residuals(self.estimate.calibration)
-        step = line_search(self.system, self.estimate, self.residuals, self._negligible_turn)
-        self.estimate = step.estimate
-        return step
+        increment = line_search(self.system, self.estimate, self.residuals, self._negligible_turn)
+        self.estimate = increment.estimate
+        return increment
 
-    def _learn_and_check_convergence(self, step: Step) -> bool:
+    def _learn_and_check_convergence(self, increment: Increment) -> bool:
         evidence = NO_EVIDENCE
-        by_part = zip(self.system.parts, self.residuals, self._degrees_of_freedom, strict=True)
-        for part, residuals, degrees_of_freedom in by_part:
-            evidence = evidence.plus(part.level_evidence(residuals, degrees_of_freedom))
+        by_factors = zip(
+            self.system.linearizations, self.residuals, self._degrees_of_freedom, strict=True
+        )
+        for linearization, residuals, degrees_of_freedom in by_factors:
+            evidence = evidence.plus(linearization.level_evidence(residuals, degrees_of_freedom))
         self.learned_levels = learned = self._learn_levels(self.estimate.levels, evidence)
         if self._rounds >= _MOST_ROUNDS:
             return True
@@ -155,16 +166,18 @@ class Refinement:
         self._rounds += 1
         # Levels that come round again would never stand.
         if any(_are_same(learned, tried) for tried in self._tried_levels):
-            return step.is_last and has_robust_weights
+            return increment.is_last and has_robust_weights
         self._tried_levels.append(learned)
         self.estimate = self.estimate._replace(levels=learned)
         return False
 
-    def _reweigh(self, step: Step) -> None:
+    def _reweigh(self, increment: Increment) -> None:
         first = 0 if self._reweigh_edges else 1
         for k in range(first, len(self.weights)):
-            residuals = self.residuals[k] if step.is_linear else None
-            squared_errors = self.system.parts[k].squared_errors_after(self.estimate, residuals)
+            residuals = self.residuals[k] if increment.is_linear else None
+            squared_errors = self.system.linearizations[k].squared_errors_after(
+                self.estimate, residuals
+            )
             if squared_errors is not None:
                 self.weights[k] = self._graph.factors[k].robust_weights(squared_errors, self._width)
 

@@ -1,6 +1,6 @@
 """A factor graph's normal equations at one estimate, factorised. It knows no sensor.
 
-With whitened rows, the step x and the calibration c = A u minimise
+With whitened rows, the increment x and the calibration c = A u minimise
 
     |r - J x - E c|^2 + |u|^2
 
@@ -23,6 +23,7 @@ from rotavg_ros.core.algebra.cholesky import SparseCholesky
 from rotavg_ros.core.algebra.twists import times, transposed
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import TERMS, TURN_SCALE
+from rotavg_ros.core.model.factors import Rows
 from rotavg_ros.core.model.solution import Estimate
 from rotavg_ros.core.refinement.factor_graph import FactorGraph
 from rotavg_ros.core.refinement.states import StateColumns
@@ -45,19 +46,17 @@ class LinearSystem:
         """`weights` has an array for each of the graph's `factors`."""
         self.graph, self.estimate = graph, estimate
         pairs = zip(graph.factors, weights, strict=True)
-        self.parts = [factors.linearize(estimate, robust) for factors, robust in pairs]
-        self.states = StateColumns(graph, self.parts, estimate.states)
-        self.jacobians_j = self._taken("jacobians_j")
-        self._jacobians = self._taken("jacobians_i"), self.jacobians_j
+        self.linearizations = [factors.linearize(estimate, robust) for factors, robust in pairs]
+        self.states = StateColumns(graph, self.linearizations, estimate.states)
+        at_i, self.jacobians_j, columns = self._stacked_rows()
+        at_j = self.jacobians_j
         if graph.first_keyframe_is_fixed:
-            self._jacobians[0][graph.i == 0] = 0
+            at_i[graph.i == 0] = 0
             if not graph.j.all():
-                self._jacobians = (
-                    self._jacobians[0],
-                    self.jacobians_j * (graph.j > 0)[:, None, None],
-                )
-        self._cholesky = self._factorised()
-        self._solved = self._solve(self._taken("columns"))
+                at_j = at_j * (graph.j > 0)[:, None, None]
+        self._jacobians = at_i, at_j
+        self._cholesky = self._factorized()
+        self._solved = self._solve(columns)
 
         left = self._solved.residuals.reshape(-1, 1 + TERMS)
         self.information = left[:, 1:].T @ left[:, 1:]
@@ -71,27 +70,27 @@ class LinearSystem:
         return calibration
 
     def residuals(self, calibration: np.ndarray) -> list[np.ndarray]:
-        """What the step leaves, whitened and weighted: (m, d) for each of the graph's `factors`."""
+        """What the increment leaves, whitened and weighted: (m, d) for each set of factors."""
         left = times(self._solved.residuals, np.r_[1, -calibration])
-        pairs = zip(self.parts, self.graph.rows, strict=True)
-        return [part.by_factor(left[rows]) for part, rows in pairs]
+        pairs = zip(self.linearizations, self.graph.rows, strict=True)
+        return [linearization.by_factor(left[rows]) for linearization, rows in pairs]
 
     def predicted_cost(self, calibration: np.ndarray) -> float:
-        """After the step, were the problem linear."""
+        """After the increment, were the problem linear."""
         return float((times(self._solved.residuals, np.r_[1, -calibration]) ** 2).sum())
 
     def cost(self, estimate: Estimate) -> float:
         """The true one, with this system's weights."""
-        return sum(part.cost(estimate) for part in self.parts)
+        return sum(linearization.cost(estimate) for linearization in self.linearizations)
 
-    def step(
+    def increment(
         self, calibration: np.ndarray, residuals: list[np.ndarray]
     ) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
         """Each keyframe's twist, (n, d), and the change of each array of states."""
         combination = np.r_[1, -calibration]
         twists = times(self._solved.twists, combination)[self.graph.slot]
-        for part, its_residuals in zip(self.parts, residuals, strict=True):
-            part.fill_in(twists, its_residuals, calibration)
+        for linearization, its_residuals in zip(self.linearizations, residuals, strict=True):
+            linearization.fill_in(twists, its_residuals, calibration)
         return twists, self.states.by_name(self._solved.states @ combination)
 
     def covariance(self, keyframes: np.ndarray, maps: np.ndarray, prior: np.ndarray) -> np.ndarray:
@@ -124,10 +123,9 @@ class LinearSystem:
         carry = self.graph.space.shift(positions[:, j] - positions[:, i])
         return carry @ twists[slot[i]] - twists[slot[j]]
 
-    def _taken(self, name: str) -> np.ndarray:
-        """One of the parts' arrays, stacked. They keep no copy, to save memory."""
-        arrays = [vars(part).pop(name) for part in self.parts]
-        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+    def _stacked_rows(self) -> Rows:
+        rows = [linearization.hand_over_rows() for linearization in self.linearizations]
+        return rows[0] if len(rows) == 1 else Rows(*map(np.concatenate, zip(*rows, strict=True)))
 
     def _through_posterior(self, prior: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """A (A'HA + I)^-1 times `gradients`."""
@@ -135,7 +133,7 @@ class LinearSystem:
             prior.T @ self.information @ prior + np.eye(TERMS), gradients
         )
 
-    def _factorised(self) -> SparseCholesky:
+    def _factorized(self) -> SparseCholesky:
         normal = self._normal_matrix()
         if self.states.count:
             return SparseCholesky(self.states.bordering(normal, self._jacobians))

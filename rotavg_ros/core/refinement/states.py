@@ -22,7 +22,10 @@ class StateColumns:
     """All the states' numbers in one vector, array after array."""
 
     def __init__(
-        self, graph: FactorGraph, parts: Sequence[Linearization], states: Mapping[str, np.ndarray]
+        self,
+        graph: FactorGraph,
+        linearizations: Sequence[Linearization],
+        states: Mapping[str, np.ndarray],
     ) -> None:
         self._graph, self.count = graph, 0
         self._columns: dict[str, np.ndarray] = {}  # of each number, shaped as its array
@@ -30,7 +33,7 @@ class StateColumns:
             self._columns[name] = self.count + np.arange(values.size).reshape(values.shape)
             self.count += values.size
         if self.count:
-            self._jacobian = self._assembled(parts)
+            self._jacobian = self._assembled(linearizations)
 
     def by_name(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
         return {name: numbers[columns] for name, columns in self._columns.items()}
@@ -55,12 +58,12 @@ class StateColumns:
         if self.count:
             columns -= (self._jacobian @ changes).reshape(columns.shape)
 
-    def _assembled(self, parts: Sequence[Linearization]) -> csr_matrix:
+    def _assembled(self, linearizations: Sequence[Linearization]) -> csr_matrix:
         size = self._graph.space.size
         scalar_rows = np.arange(len(self._graph.i) * size).reshape(-1, size, 1)
         jacobian = csr_matrix((scalar_rows.size, self.count))
-        for part, its_rows in zip(parts, self._graph.rows, strict=True):
-            for state in part.state_jacobians:
+        for linearization, its_rows in zip(linearizations, self._graph.rows, strict=True):
+            for state in linearization.state_jacobians:
                 its_columns = self._columns[state.name][state.rows, None]
                 rows, columns = np.broadcast_arrays(scalar_rows[its_rows], its_columns)
                 cells = rows.ravel(), columns.ravel()
