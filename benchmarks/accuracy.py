@@ -87,7 +87,7 @@ def photos(run: Runner, rows: list[list[Graph]]) -> Rows:
 
 
 def false_loops(run: Runner, rows: list[list[Graph]]) -> Rows:
-    solvers = ("batch", "iSAM2", "GNC", "COLMAP")
+    solvers = ("batch", "online", "iSAM2", "GNC", "COLMAP")
     yield ["Graph, share of false loops", *_titles(solvers)]
     for graphs in rows:
         hurried = replace(run, without=run.without + graphs[0].without)
@@ -104,8 +104,8 @@ def live(run: Runner, rows: list[list[Graph]]) -> Rows:
             outcomes = [run(solver, draw) for draw in edges]
             poses = [o.live for o in outcomes if isinstance(o, Outcome) and o.live]
             if len(poses) == len(outcomes):
-                cells.append(errors(poses, truths))
                 figures.append(_figures(poses, truths))
+                cells.append(over_seeds(figures[-1], ("°", " m")))
             else:
                 cells.append(next(o for o in outcomes if isinstance(o, str)))
         ratio = over_seeds(figures[0] / figures[1], ("", "")) if len(figures) == 2 else ""

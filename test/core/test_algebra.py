@@ -127,7 +127,7 @@ def test_each_laplacian_solver_fits_differences(count, edges, is_view_graph, tol
     laplacian = Laplacian(count, i, j, is_view_graph)
     weights = rng.uniform(0.1, 1, len(i))
     x = rng.normal(size=(3, count))
-    found = laplacian.factorise(weights)(laplacian.gather(weights * (x[:, j] - x[:, i])))
+    found = laplacian.factorize(weights)(laplacian.gather(weights * (x[:, j] - x[:, i])))
     assert np.allclose(found, x - x[:, laplacian.root], atol=tolerance)
 
 
@@ -143,7 +143,7 @@ def test_a_grown_inverse_equals_a_fresh_factorisation(rng):
         grown.add(x, x[:, j[loops]] - x[:, i[loops]], weights[loops])
     fresh = Laplacian(30, i, j)
     b = fresh.gather(rng.normal(size=(3, len(i))))
-    assert np.allclose(grown.solve(b.copy()), fresh.factorise(weights)(b))
+    assert np.allclose(grown.solve(b.copy()), fresh.factorize(weights)(b))
 
 
 def test_a_factorisation_dropped_in_another_thread_goes_back_to_its_own():

@@ -7,7 +7,12 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from benchmarks.graphs import PublicData
-from rotavg_ros import Trajectory
+from rotavg_ros import Backend, Edge, Trajectory
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.edge_table import ODOMETRY
+from rotavg_ros.core.model.calibration import calibrated
+from rotavg_ros.core.model.solution import Solution
+from rotavg_ros.core.online.live_poses import LivePoses, dead_reckoned
 from rotavg_ros.evaluation.simulation import FrontEnd, simulate
 
 from .drives import changed, drive, errors, solved, true_edge, turned, updated
@@ -95,3 +100,17 @@ def test_a_drift_with_every_step_is_removed_from_the_map_and_from_new_odometry()
         return np.degrees((ends[0].inv() * ends[1]).magnitude())
 
     assert ahead(backend, [0, 0.02, 0.03]) < 0.8  # Uncorrected, it is 3.6 degrees.
+
+
+def test_live_steps_are_corrected_as_a_solve_corrects_them():
+    rng, backend = np.random.default_rng(0), Backend()
+    for k, length in enumerate([1, 0.02, 0, 3]):
+        turn = Rotation.from_rotvec(rng.normal(0, 0.2, 3))
+        backend.add_edge(Edge(k, k + 1, turn.as_quat(), (length, 0, 0)))
+    calibration, origin = rng.normal(0, 0.002, 7), Poses.identity(1)
+    live = LivePoses(origin, Solution(origin, np.zeros(0), np.zeros(0), calibration=calibration))
+    live.extend(backend._graph, 5)
+    steps = calibrated(backend._graph.table(4), ODOMETRY, calibration, step_length=1.0)
+    assert np.allclose(
+        np.vstack(live.of_tail(1, 5)), np.vstack(dead_reckoned(origin, steps)), atol=1e-6
+    )

@@ -35,7 +35,7 @@ def test_a_forced_loop_holds_until_it_is_handed_back(method):
 
 @pytest.mark.parametrize("covariances", [True, False])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_forced_loop_across_the_map_is_solved_by_the_same_method(seed, covariances):
+def test_a_forced_loop_across_the_map_is_solved_by_the_same_method(seed, covariances, caplog):
     edges = situation("plain", seed, covariances).sent
     last = max(edge.target for edge in edges)
     loop = next(edge for edge in edges if edge.target - edge.source > 10)
@@ -45,6 +45,7 @@ def test_a_forced_loop_across_the_map_is_solved_by_the_same_method(seed, covaria
     backend.overrule(false, "force")
     backend.optimize()
     assert backend.status().fallback is None and backend.status().sigma_deg
+    assert "converged" not in caplog.text
     assert between(backend, false.source, false.target) < 0.1 * apart
 
 

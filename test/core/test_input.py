@@ -1,11 +1,14 @@
 """What edges and settings are taken, and how the graph stores them."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
 from rotavg_ros import Backend, Config, Edge, RotavgError
+from rotavg_ros.core.engine import Engine
 
-from .drives import changed, reverse, solved
+from .drives import changed, reverse, solved, views
 
 STILL, AHEAD = (0, 0, 0, 1), (1, 0, 0)
 STEP = Edge("a", "b", (0.1, 0.2, 0.3, 0.927), (1, 2, 3))
@@ -99,3 +102,17 @@ def test_keyframes_are_ordered_by_stamp_where_keys_and_arrival_mislead():
     assert trajectory.keys == keys
     assert trajectory.stamps_ns.tolist() == [10, 11, 12, 13, 14]
     assert np.allclose(trajectory.positions[:, 0], range(5), atol=0.01)
+
+
+@pytest.mark.parametrize("limit", [10**6, 1500])
+def test_many_edges_at_once_are_stored_as_one_by_one(limit):
+    edges = views(70, 0.9)[0]
+    edges = [*edges[:900], reverse(edges[3]), *edges[900:1300], edges[1290], *edges[1300:]]
+    graphs = []
+    for batches in [edges], [[edge] for edge in edges]:
+        engine = Engine(Config(max_edges=limit))
+        with pytest.raises(RotavgError, match="too many") if limit < len(edges) else nullcontext():
+            assert sum(map(engine.add_edges, batches)) == len(edges) - 2
+        fields = "edges", "sources", "targets", "last_cycle", "last_loop"
+        graphs.append([getattr(engine.graph, field) for field in fields])
+    assert graphs[0] == graphs[1]

@@ -15,6 +15,7 @@ from rotavg_ros.core.cycles.odometry_tree import OdometryTree, tree_costs
 from rotavg_ros.core.model.calibration import HELD_FIXED
 from rotavg_ros.core.model.edge_noise import STEP_LEVELS
 from rotavg_ros.core.model.motion import MotionStatistics
+from rotavg_ros.core.refinement import gauss_newton
 from rotavg_ros.evaluation.report import report
 from rotavg_ros.evaluation.runs import Run
 
@@ -146,6 +147,14 @@ def test_a_solve_that_runs_out_of_precision_falls_back_and_says_so(monkeypatch, 
     assert "without the covariances" in caplog.text and "paper's method" in caplog.text
     assert errors(backend, truth)[1] < 1
     assert report(Run(backend, 0), backend.edges())["status"]["fallback"] == "paper"
+
+
+def test_a_refinement_that_does_not_converge_keeps_its_result_and_says_so(monkeypatch, caplog):
+    simulated, truth = drive()
+    monkeypatch.setattr(gauss_newton, "_MOST_ITERATIONS", 1)
+    backend = solved(simulated.edges)
+    assert "has not converged" in caplog.text
+    assert backend.status().fallback is None and errors(backend, truth)[1] < 1
 
 
 def test_loose_covariances_do_not_loosen_the_edges_that_have_none():

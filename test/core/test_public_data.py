@@ -60,12 +60,12 @@ def test_a_lidar_inertial_graph_stays_near_its_authors_result(data_dir):
     assert errors(backend, read_trajectory(data_dir / "field" / "campus_reference.g2o"))[1] < 5.5
 
 
-def test_a_dense_graph_of_two_sensors_converges_in_any_order(data_dir):
+def test_a_dense_graph_of_two_sensors_converges_in_any_order(data_dir, caplog):
     edges = read_graph(data_dir / "field" / "cubicle.g2o").edges
     backend = solved(edges)
     shuffled = solved(edges[k] for k in np.random.default_rng(0).permutation(len(edges)))
     assert errors(backend, read_trajectory(data_dir / "field" / "cubicle_reference.g2o"))[1] < 0.2
-    assert backend.status().fallback is None
+    assert backend.status().fallback is None and "converged" not in caplog.text
     assert np.allclose(shuffled.trajectory().positions, backend.trajectory().positions, atol=1e-6)
 
 

@@ -183,7 +183,10 @@ class Rig:
         return self.wait(self.request(service).result)
 
     def ask(self, kind, service, request):
-        client = self.node.create_client(kind, f"rotavg/{service}")
+        # DDS may lose the answer to a client that the server has only just met, so they are kept.
+        if service not in self._clients:
+            self._clients[service] = self.node.create_client(kind, f"rotavg/{service}")
+        client = self._clients[service]
         self.wait(client.service_is_ready)
         return self.wait(client.call_async(request).result)
 
