@@ -185,8 +185,9 @@ class HillClimb:
         hypotheses = CalibrationHypotheses(
             jacobians.T @ weighted,
             gradient,
-            direct_drift / variance,
-            cycles.edges.motion.step_length,
+            direct_drift,
+            cycles.edges,
+            levels,
             surcharge=hyper.SURCHARGE_NATS if is_stated else 0.0,
         )
         prior, self._calibration_cost = hypotheses.best()

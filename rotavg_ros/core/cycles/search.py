@@ -78,7 +78,7 @@ def _starts(problem: Problem) -> list[Start]:
     levels = problem.noise.levels
     starts = [Start(levels, HELD_FIXED)]
     if may_calibrate(problem.config):
-        starts.append(Start(levels, gross_prior(problem.tree.motion.step_length)))
+        starts.append(Start(levels, gross_prior(problem.tree.edges, levels)))
     for multiplier in _OTHER_STEP_LEVELS:
         other = levels.copy()
         other[[STEP_ROTATION, STEP_TRANSLATION]] *= multiplier

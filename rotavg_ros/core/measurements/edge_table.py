@@ -17,6 +17,7 @@ ROTATION, TRANSLATION = range(2)  # the parts of a twist
 ODOMETRY, NEAR, LOOP = range(3)  # the kinds of edge
 KINDS = ("odometry", "near", "loop")
 NEAR_SPAN = 10  # keyframes; no front-end's window is longer, so a longer edge is a loop
+NO_MOTION = 1e-9  # m, and half radians: less is the rounding of a change of axes
 
 _BLOCK = 8192  # edges whose products fit the cache
 _VARIANCE_RANGE = 1e-40, 1e30  # Beyond these, products of variances leave double precision.
@@ -115,6 +116,12 @@ class EdgeTable:
     @property
     def lengths(self) -> np.ndarray:
         return np.sqrt(so3.squared_norm(self.i_t_j))
+
+    @property
+    def says_no_motion(self) -> np.ndarray:
+        """Exactly none, which is no measured pose."""
+        squares = so3.squared_norm(self.i_t_j) + so3.squared_norm(self.i_R_j[:3])
+        return self.has_translation & (squares < NO_MOTION**2)
 
     @property
     def is_guess(self) -> np.ndarray:

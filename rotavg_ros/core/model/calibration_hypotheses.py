@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from rotavg_ros.core.algebra.twists import diagonals, transposed
+from rotavg_ros.core.measurements.edge_table import ODOMETRY, ROTATION
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import (
     DRIFT_BY_STEP,
@@ -25,6 +26,8 @@ from rotavg_ros.core.model.calibration import (
     TURN_SCALE,
     symmetric_sqrt,
 )
+from rotavg_ros.core.model.edge_noise import STEP_ROTATION
+from rotavg_ros.core.model.modelled_edges import ModelledEdges
 
 TERMS_AT_ONCE = 4  # in one hypothesis: the turn scale, and one of the two drifts
 _ABSENT, _USUAL, _GROSS = range(3)
@@ -51,14 +54,17 @@ _MANY_WAYS_NATS = logsumexp(-_COSTS[_HAS_DRIFT & ~_HAS_SCALE]) + hyper.CALIBRATI
 _USUAL_SIGMAS = np.array([hyper.TURN_SCALE, *[hyper.DRIFT_RAD_PER_M] * 3])
 
 
-def _gross_sigmas(step_length: float) -> np.ndarray:
-    drift = max(hyper.GROSS_DRIFT_RAD_PER_STEP / step_length, hyper.DRIFT_RAD_PER_M)
+def _gross_sigmas(edges: ModelledEdges, levels: np.ndarray) -> np.ndarray:
+    """A poor gyroscope's bias may be all of a step's error, if that is both stated and seen."""
+    level = min(edges.stated_levels[ROTATION, ODOMETRY], levels[STEP_ROTATION])
+    per_step = max(hyper.GROSS_DRIFT_RAD_PER_STEP, level * hyper.USUAL_RAD[ODOMETRY])
+    drift = max(per_step / edges.motion.step_length, hyper.DRIFT_RAD_PER_M)
     return np.array([hyper.GROSS_TURN_SCALE, *[drift] * 3])
 
 
-def gross_prior(step_length: float) -> np.ndarray:
+def gross_prior(edges: ModelledEdges, levels: np.ndarray) -> np.ndarray:
     """The widest hypothesis with a drift by the way."""
-    return np.diag(np.r_[_gross_sigmas(step_length), np.zeros(TERMS - TERMS_AT_ONCE)])
+    return np.diag(np.r_[_gross_sigmas(edges, levels), np.zeros(TERMS - TERMS_AT_ONCE)])
 
 
 def _visible_axes(information: np.ndarray, direct_information: np.ndarray) -> np.ndarray:
@@ -77,14 +83,17 @@ class CalibrationHypotheses:
         information: np.ndarray,
         gradient: np.ndarray,
         direct_drift_information: np.ndarray,
-        step_length: float,
+        edges: ModelledEdges,
+        levels: np.ndarray,
         surcharge: float,
     ) -> None:
         axes = np.eye(TERMS)
         drifts = DRIFT_BY_WAY, DRIFT_BY_STEP
         for drift, direct in zip(drifts, direct_drift_information, strict=True):
-            axes[drift, drift] = _visible_axes(information[drift, drift], direct)
-        sigmas = np.choose(_SIZES, [0, _USUAL_SIGMAS, _gross_sigmas(step_length)])
+            axes[drift, drift] = _visible_axes(
+                information[drift, drift], direct / levels[STEP_ROTATION] ** 2
+            )
+        sigmas = np.choose(_SIZES, [0, _USUAL_SIGMAS, _gross_sigmas(edges, levels)])
         self._information = information
         self._priors = transposed(axes.T[_TERMS]) * sigmas[:, None]  # A, (h, 7, 4)
         self._costs = np.where(_COSTS > 0, _COSTS + surcharge, 0.0)

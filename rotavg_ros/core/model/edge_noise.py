@@ -9,7 +9,9 @@ a usual robot's noise. So a stated covariance gives the proportions between axes
 and its overall size is only a claim about the level.
 
 The seven levels are those of rotation for each kind of edge, the same for translation, and a last
-one that is always 1: for guesses, and for axes that were not measured.
+one that is always 1: for guesses, for axes that were not measured, and for *place matches*. Those
+are loops that only say "here again". They agree with each other by their form, whatever their
+noise, so it cannot be learned from them.
 """
 
 from typing import NamedTuple
@@ -17,12 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.algebra.twists import diagonals, transposed
-from rotavg_ros.core.measurements.edge_table import KINDS, ODOMETRY, EdgeTable
+from rotavg_ros.core.measurements.edge_table import KINDS, LOOP, ODOMETRY, EdgeTable
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.motion import MotionStatistics, weighted_median
 
 STEP_ROTATION, STEP_TRANSLATION = ODOMETRY, len(KINDS) + ODOMETRY  # indices of levels
 FIXED = 2 * len(KINDS)
+AS_STATED = -1  # the same level, but for an axis that is measured
 STEP_LEVELS = np.array([STEP_ROTATION, STEP_TRANSLATION, FIXED])  # all that a step can have
 
 _UNMEASURED = 100.0  # times a gap's sigma, so that no path is as uncertain
@@ -60,6 +63,10 @@ def edge_noise(
     loosest = motion.gap_sigmas[part] * np.where(kinds == ODOMETRY, 1, _UNMEASURED)[:, None]
     is_measured = motion.measured_parts(edges).T[:, part]
     fixed_sigmas = np.where(is_measured, edges.guess_sigmas.T[:, part], loosest)
+    is_place_match = (kinds == LOOP) & edges.says_no_motion
+    if motion.place_steps:
+        sqrt_covariance[is_place_match] = identity * motion.place_sigmas[part]
+        level_index[is_place_match] = AS_STATED
 
     rows = np.flatnonzero(edges.has_covariance & ~edges.is_guess)
     if len(rows):
@@ -69,6 +76,8 @@ def edge_noise(
         capped = np.minimum(sigmas, loosest[rows])
         fixed_sigmas[rows] = np.where(too_wide, capped, fixed_sigmas[rows])
         usable = (fixed_sigmas[rows] == 0) & (edges.stated_variances.T[rows][:, part] > 0)
+        as_stated = usable & is_place_match[rows, None]
+        usable &= ~as_stated
         ratios = sigmas / usual[rows] * usable
         if stated_levels is None:
             weights = np.minimum(path_lengths[rows], 1)
@@ -81,6 +90,9 @@ def edge_noise(
         among_peers = np.clip(ratios / np.where(usable, claims[rows], 1), 1 / _RANGE, _RANGE)
         at_level_one = stated * (among_peers * usual[rows] / sigmas)[:, None]
         sqrt_covariance[rows] = np.where(usable[:, None], at_level_one, sqrt_covariance[rows])
+        if as_stated.any():
+            sqrt_covariance[rows] = np.where(as_stated[:, None], stated, sqrt_covariance[rows])
+            level_index[rows] = np.where(as_stated, AS_STATED, level_index[rows])
 
     is_fixed = fixed_sigmas > 0
     sqrt_covariance = np.where(is_fixed[:, None], identity * fixed_sigmas[:, None], sqrt_covariance)

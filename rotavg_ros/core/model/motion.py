@@ -11,10 +11,12 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.twists import TwistSpace
-from rotavg_ros.core.measurements.edge_table import ROTATION, EdgeTable
+from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY, ROTATION, EdgeTable
 from rotavg_ros.core.model import hyperparameters as hyper
 
 _JUMP_PERCENTILE = 98  # Longer steps may be jumps, and count no more than this one.
+_FEWEST_MATCHES = 10  # for a percentile to mean anything
+_ONE_SIGMA_PERCENTILE = 68  # of a Gaussian's absolute values
 _FAR_BEYOND_USUAL = 10.0  # times a front-end's median sigma
 
 
@@ -26,6 +28,7 @@ class MotionStatistics:
     step_length: float  # m
     step_angle: float  # rad; a turn by this much counts as a step too
     unmeasured_sigmas: np.ndarray  # (2,): a stated sigma beyond these means "not measured"
+    place_steps: float  # how far apart the two ends of a place match lie; zero if nothing shows it
 
     @staticmethod
     def of(edges: EdgeTable) -> "MotionStatistics":
@@ -39,7 +42,9 @@ class MotionStatistics:
         stated_sigmas = np.sqrt(np.median(steps.stated_variances, axis=1))
         unmeasured = np.maximum(_gap_sigmas(step_length), _FAR_BEYOND_USUAL * stated_sigmas)
         space = TwistSpace.spanning(edges.i_T_j, bool(edges.has_translation.any()))
-        return MotionStatistics(space, step_length, step_angle, unmeasured)
+        return MotionStatistics(
+            space, step_length, step_angle, unmeasured, _place_size(edges) / step_length
+        )
 
     @cached_property
     def usual_sigmas(self) -> np.ndarray:
@@ -51,6 +56,11 @@ class MotionStatistics:
         """(2,): those of a step that was not measured."""
         return _gap_sigmas(self.step_length)
 
+    @property
+    def place_sigmas(self) -> np.ndarray:
+        """(2,): those of a place match that states none."""
+        return self.place_steps * np.array([self.step_angle, self.step_length])
+
     def in_steps(self, edges: EdgeTable) -> np.ndarray:
         """How far each edge goes or turns. Without a translation, standing cannot be told."""
         lengths = np.where(edges.has_translation, edges.lengths / self.step_length, 1)
@@ -60,6 +70,22 @@ class MotionStatistics:
         """(2, m): whether each edge measures rotation, and translation."""
         has_rotation = edges.least_rotation_variance < self.unmeasured_sigmas[ROTATION] ** 2
         return np.array([has_rotation, edges.has_translation])
+
+
+def _place_size(edges: EdgeTable) -> float:
+    """In metres. Were the matches exact, both ends would move equally far from one to the next."""
+    matches = edges[(edges.kinds == LOOP) & edges.says_no_motion]
+    if len(matches) < _FEWEST_MATCHES:
+        return 0.0
+    steps = edges[edges.kinds == ODOMETRY]
+    way = np.bincount(steps.j, steps.lengths, edges.j.max() + 1).cumsum()
+    ends = np.array([matches.i, matches.j])[:, np.lexsort((matches.i, matches.j))]
+    are_neighbours = np.abs(np.diff(ends)).max(axis=0) <= hyper.REVISIT_KEYFRAMES
+    older, newer = np.abs(np.diff(way[ends]))[:, are_neighbours]
+    if len(older) < _FEWEST_MATCHES:
+        return 0.0
+    size = float(np.percentile(np.abs(older - newer), _ONE_SIGMA_PERCENTILE))
+    return size if size > hyper.USUAL_STEPS[LOOP] * np.median(steps.lengths) else 0.0
 
 
 def _gap_sigmas(step_length: float) -> np.ndarray:

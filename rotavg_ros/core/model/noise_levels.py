@@ -43,7 +43,7 @@ class LevelEvidence(NamedTuple):
     def summed(
         level_index: np.ndarray, squares: np.ndarray, degrees_of_freedom: np.ndarray
     ) -> "LevelEvidence":
-        index = level_index.ravel()
+        index = level_index.ravel() % (FIXED + 1)
         return LevelEvidence(
             np.bincount(index, squares.ravel(), FIXED + 1),
             np.bincount(index, degrees_of_freedom.ravel(), FIXED + 1),

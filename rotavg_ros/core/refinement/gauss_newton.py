@@ -16,7 +16,6 @@ from rotavg_ros.core.measurements.edge_table import ROTATION
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import NO_CALIBRATION
 from rotavg_ros.core.model.calibration_hypotheses import CalibrationHypotheses
-from rotavg_ros.core.model.edge_noise import STEP_ROTATION
 from rotavg_ros.core.model.factors import FINAL_WIDTH, narrowing_widths
 from rotavg_ros.core.model.noise_levels import NO_EVIDENCE, SAME_LEVEL, LearnLevels
 from rotavg_ros.core.model.solution import Estimate
@@ -135,8 +134,9 @@ class Refinement:
             hypotheses = CalibrationHypotheses(
                 system.information,
                 system.gradient,
-                between.direct_drift_information / estimate.levels[STEP_ROTATION] ** 2,
-                between.edges.motion.step_length,
+                between.direct_drift_information,
+                between.edges,
+                estimate.levels,
                 # A sensor's readings share errors, and so overstate what a term gains.
                 surcharge=hyper.SURCHARGE_NATS if self._graph.sensors else 0.0,
             )
