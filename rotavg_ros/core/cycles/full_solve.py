@@ -25,6 +25,8 @@ from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.core.model.prior_factors import GaugeFactor
 from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
 
+_MOST_JOININGS = 8
+
 
 class Measurements(NamedTuple):
     """All that is solved, with the keyframes numbered in the order in which they were taken."""
@@ -51,14 +53,17 @@ def full_solve(
     """The numbers are those of docs/method.md."""
     short_cycles = _weigh_short_cycles(measurements, config, rng)  # 1
     problem, inliers, estimate = search_revisits(short_cycles, config, required_log_odds)  # 2
+    for _ in range(_MOST_JOININGS if short_cycles.pairs_across_drives.size else 0):
+        joined = _reweighed(problem, inliers, estimate)
+        if not short_cycles.regroup_across_drives(
+            joined.estimate.poses, joined.inliers.rows(problem.tree)
+        ):
+            break
+        problem, inliers, estimate = search_revisits(short_cycles, config, required_log_odds)
     del short_cycles  # The factorisations need the room.
     problem, estimate = _with_sensors(problem, inliers, estimate, measurements)
 
-    reweighting = Reweighting(problem, inliers, estimate)
-    while not reweighting.verdicts_stand:
-        if reweighting.needs_averaging:
-            reweighting.average_rotations_and_place()  # 3: IRLS, from the last poses
-        reweighting.reweigh_cycles()  # 4
+    reweighting = _reweighed(problem, inliers, estimate)
     inliers, estimate = reweighting.inliers, reweighting.estimate
 
     rows = inliers.rows(problem.tree)
@@ -72,6 +77,15 @@ def full_solve(
         at_rest, rows, estimate, long_cycles, reweighting.squared_errors
     )  # 6
     return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations)
+
+
+def _reweighed(problem: Problem, inliers: Inliers, estimate: Estimate) -> Reweighting:
+    reweighting = Reweighting(problem, inliers, estimate)
+    while not reweighting.verdicts_stand:
+        if reweighting.needs_averaging:
+            reweighting.average_rotations_and_place()  # 3: IRLS, from the last poses
+        reweighting.reweigh_cycles()  # 4
+    return reweighting
 
 
 def _weigh_short_cycles(

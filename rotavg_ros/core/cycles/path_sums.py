@@ -28,7 +28,7 @@ from rotavg_ros.core.cycles.cycle_errors import CycleErrors
 from rotavg_ros.core.cycles.segments import Segments
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model.calibration import TERMS
-from rotavg_ros.core.model.edge_noise import FIXED, STEP_LEVELS
+from rotavg_ros.core.model.edge_noise import STEP_LEVELS
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.model.solution import Estimate
 
@@ -219,6 +219,6 @@ class PathSums:
 
 
 def hinges_of(steps: ModelledEdges) -> np.ndarray:
-    """The keyframes beside gaps and guesses, where the odometry may bend sharply."""
-    is_loose = (steps.level_index == FIXED).any(axis=1)
+    """The keyframes beside the loose steps."""
+    is_loose = steps.is_loose
     return np.concatenate([steps.i[is_loose], steps.j[is_loose]])

@@ -12,11 +12,13 @@ import numpy as np
 
 from rotavg_ros.core.config import Config, may_calibrate
 from rotavg_ros.core.cycles.candidates import Candidates, Start
+from rotavg_ros.core.cycles.carried import breaks_between_revisits
 from rotavg_ros.core.cycles.hill_climb import HillClimb, Hypothesis
 from rotavg_ros.core.cycles.path_sums import hinges_of
 from rotavg_ros.core.cycles.problem import Inliers, Problem
 from rotavg_ros.core.cycles.revisits import Revisits
 from rotavg_ros.core.cycles.short_cycles import ShortCycles
+from rotavg_ros.core.cycles.suspect_steps import with_guesses
 from rotavg_ros.core.cycles.wrong_steps import with_guessed_steps
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model import hyperparameters as hyper
@@ -40,6 +42,7 @@ def search_revisits(
     if _regroup_without_false_loops(short_cycles, best.accepted):
         as_sent = replace(as_sent, noise=short_cycles.noise)
         problem, best = _search_with_wrong_steps(as_sent, short_cycles.revisits)
+    problem, best = _search_with_breaks(problem, short_cycles.revisits, best)
     near_log_odds = short_cycles.near_log_odds
     if problem.tree is not as_sent.tree:
         near_log_odds = short_cycles.near_log_odds_against(problem.tree)
@@ -71,6 +74,25 @@ def _search_with_wrong_steps(problem: Problem, revisits: Revisits) -> tuple[Prob
         other = _Search(mended, revisits).best(to_beat=best.score - gain)
         if other.score + gain > best.score:
             return mended, other
+    return problem, best
+
+
+def _search_with_breaks(
+    problem: Problem, revisits: Revisits, best: Hypothesis
+) -> tuple[Problem, Hypothesis]:
+    """With the guesses that let two revisits hold, as long as no other is lost for them."""
+    tree = problem.tree
+    breaks = breaks_between_revisits(tree, revisits, best.accepted, best.estimate)
+    while breaks:
+        table = with_guesses(tree.edges.table, [found.suspect for found in breaks])
+        mended = replace(problem, tree=tree.with_table(table))
+        other = _Search(mended, revisits).best()
+        holding = [found for found in breaks if other.accepted[found.revisits].all()]
+        if len(holding) == len(breaks):
+            lost = revisits.support[best.accepted & ~other.accepted].sum()
+            least = min(revisits.support[found.revisits].min() for found in breaks)
+            return (mended, other) if lost < least else (problem, best)
+        breaks = holding
     return problem, best
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from scipy.special import expit
 
 from rotavg_ros.core.algebra.blockwise import thinned
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.cycles.cycle_errors import CycleErrors
+from rotavg_ros.core.cycles.joined_drives import cycles_through_the_map, pairs_across_drives
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.revisits import Revisits, agreement, neighbouring_pairs
 from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY
@@ -49,6 +51,8 @@ class ShortCycles:
         self._pairs = neighbouring_pairs(edges, self._rows[edges.kinds[self._rows] == LOOP])
         first, second = self._pairs
         self._pair_cycles = tree.odometry.pair_cycles(edges[first], edges[second])
+        self.pairs_across_drives = pairs_across_drives(tree)
+        self._odds_across_drives = np.full(self.pairs_across_drives.shape[1], -np.inf)
         self.regroup(self.learn_noise())
 
     def learn_noise(self, true_rows: np.ndarray | None = None) -> ShortCycleNoise:
@@ -67,8 +71,22 @@ class ShortCycles:
         """Form the revisits, and weigh the near edges, under this `noise`."""
         self.noise = noise
         log_odds = agreement(self._pair_cycles, noise.levels, noise.pair_mixture)
-        self.revisits = Revisits.grouped(self.tree, self._rows, self._pairs, log_odds)
+        log_odds = np.r_[log_odds, self._odds_across_drives]
+        pairs = np.hstack([self._pairs, self.pairs_across_drives])
+        self.revisits = Revisits.grouped(self.tree, self._rows, pairs, log_odds)
         self.near_log_odds = self.near_log_odds_against(self.tree)
+
+    def regroup_across_drives(self, poses: Poses, accepted_rows: np.ndarray) -> bool:
+        """Through the map at `poses`. True if that has given new support to rejected loops."""
+        pairs, noise = self.pairs_across_drives, self.noise
+        cycles = cycles_through_the_map(self.tree, pairs, poses)
+        log_odds = agreement(cycles, noise.levels, Mixture())
+        is_new = (log_odds > 0) & ~(self._odds_across_drives > 0)
+        if np.isin(pairs[:, is_new], accepted_rows).any(axis=0).all():
+            return False
+        self._odds_across_drives = log_odds
+        self.regroup(noise)
+        return True
 
     def near_log_odds_against(self, tree: OdometryTree) -> np.ndarray:
         """For a tree with the same edges, whose steps may have other values."""

@@ -5,6 +5,7 @@ exact "no motion" between moving steps, and the point about which a failing cycl
 Motions here are (6, k): a rotation vector and a translation.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.ndimage import median_filter
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
-from rotavg_ros.core.measurements.edge_table import ODOMETRY
+from rotavg_ros.core.measurements.edge_table import ODOMETRY, EdgeTable
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.edge_noise import FIXED
 
@@ -41,11 +42,8 @@ class _Run(NamedTuple):
 def suspect_steps(tree: OdometryTree, testable: np.ndarray, failing: int | None) -> list[Suspect]:
     """Among the `testable` steps; and one for the loop in the row `failing`, if there is any."""
     steps = tree.steps
-    motions = np.r_[so3.log(steps.table.i_R_j), steps.table.i_t_j]
-    smooth = median_filter(motions, (1, _WINDOW), mode="mirror")
+    motions, smooth, usual = _smoothed_motions(tree)
     unevenness = _sizes(motions - smooth)
-    usual = np.percentile(unevenness, _USUAL_PERCENTILE, axis=1)[:, None]
-    usual = usual + tree.motion.usual_sigmas[:, [ODOMETRY]]
     frozen = steps.table.has_translation & ~motions.any(axis=0)
     jolting = (unevenness > hyper.JOLT * usual).any(axis=0) & ~frozen
 
@@ -69,6 +67,28 @@ def suspect_steps(tree: OdometryTree, testable: np.ndarray, failing: int | None)
             cost = hyper.WRONG_STEP_NATS + np.log(len(steps))  # It could have been any step.
             suspects.append(Suspect(np.array([step]), guess, usual, cost))
     return suspects
+
+
+def most_uneven_step(tree: OdometryTree, among: np.ndarray) -> int:
+    motions, smooth, usual = _smoothed_motions(tree)
+    return int(np.where(among, (_sizes(motions - smooth) / usual).max(axis=0), -1).argmax())
+
+
+def with_guesses(table: EdgeTable, suspects: list[Suspect]) -> EdgeTable:
+    i_R_j, i_t_j, sigmas = table.i_R_j.copy(), table.i_t_j.copy(), table.guess_sigmas.copy()
+    for suspect in suspects:
+        i_R_j[:, suspect.rows] = so3.exp(suspect.guess[:3])
+        i_t_j[:, suspect.rows] = suspect.guess[3:]
+        sigmas[:, suspect.rows] = suspect.sigmas
+    return replace(table, i_R_j=i_R_j, i_t_j=i_t_j, guess_sigmas=sigmas)
+
+
+def _smoothed_motions(tree: OdometryTree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The steps' motions; their running median; and their usual unevenness, (2, 1)."""
+    motions = np.r_[so3.log(tree.steps.table.i_R_j), tree.steps.table.i_t_j]
+    smooth = median_filter(motions, (1, _WINDOW), mode="mirror")
+    usual = np.percentile(_sizes(motions - smooth), _USUAL_PERCENTILE, axis=1)[:, None]
+    return motions, smooth, usual + tree.motion.usual_sigmas[:, [ODOMETRY]]
 
 
 def _runs(marked: np.ndarray, motions: np.ndarray, usual: np.ndarray) -> list[_Run]:

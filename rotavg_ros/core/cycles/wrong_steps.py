@@ -3,18 +3,16 @@
 Loops are weighed one by one here, to choose among the suspects. The search has the last word.
 """
 
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree, step_path_lengths
 from rotavg_ros.core.cycles.revisits import Revisits
 from rotavg_ros.core.cycles.segments import Segments
-from rotavg_ros.core.cycles.suspect_steps import Suspect, suspect_steps
-from rotavg_ros.core.measurements.edge_table import LOOP, EdgeTable
+from rotavg_ros.core.cycles.suspect_steps import Suspect, suspect_steps, with_guesses
+from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.mixture import Mixture
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
@@ -60,7 +58,7 @@ def with_guessed_steps(
     as_sent = gain(frozenset())
     if total_gain(best) < max(as_sent.total - hyper.WRONG_STEP_NATS, as_sent.of_the_rest):
         return None
-    table = _with_guesses(tree.edges.table, [suspects[k] for k in best])
+    table = with_guesses(tree.edges.table, [suspects[k] for k in best])
     return tree.with_table(table), gain(best).of_the_rest - as_sent.of_the_rest
 
 
@@ -84,7 +82,7 @@ class _Witnesses:
 
     def gain(self, chosen: list[Suspect]) -> _Gain:
         motion, coarse = self._tree.motion, self._coarse
-        table = _with_guesses(self._tree.steps.table, chosen)[self._steps]
+        table = with_guesses(self._tree.steps.table, chosen)[self._steps]
         path_lengths = step_path_lengths(table, motion)
         stated_levels = self._leaders.stated_levels
         new = Segments.of(ModelledEdges.of(table, len(table), path_lengths, motion, stated_levels))
@@ -116,12 +114,3 @@ def _along_revisits(tree: OdometryTree, revisits: Revisits) -> np.ndarray:
     one, next_one = rows[:-1][is_same_revisit], rows[1:][is_same_revisit]
     i, j = tree.edges.i, tree.edges.j
     return tree.steps_on(np.r_[i[one], j[one]], np.r_[i[next_one], j[next_one]])
-
-
-def _with_guesses(table: EdgeTable, suspects: list[Suspect]) -> EdgeTable:
-    i_R_j, i_t_j, sigmas = table.i_R_j.copy(), table.i_t_j.copy(), table.guess_sigmas.copy()
-    for suspect in suspects:
-        i_R_j[:, suspect.rows] = so3.exp(suspect.guess[:3])
-        i_t_j[:, suspect.rows] = suspect.guess[3:]
-        sigmas[:, suspect.rows] = suspect.sigmas
-    return replace(table, i_R_j=i_R_j, i_t_j=i_t_j, guess_sigmas=sigmas)

@@ -96,6 +96,11 @@ class ModelledEdges:
         return self.measured_parts[:, ROTATION]
 
     @property
+    def is_loose(self) -> np.ndarray:
+        """Of steps: gaps and guesses, where the odometry may bend sharply."""
+        return (self.level_index == FIXED).any(axis=1)
+
+    @property
     def learning_weights(self) -> np.ndarray:
         """Each edge's weight in learning the levels: standing tells nothing about driving."""
         return np.minimum(self.path_lengths, 1)
