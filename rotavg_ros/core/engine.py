@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.absolute.alignment import World
-from rotavg_ros.core.absolute.fixed_lag import follow_priors
+from rotavg_ros.core.absolute.live_priors import Drive, follow_priors
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import NUMERICAL_ERRORS, RotavgError
@@ -23,7 +23,7 @@ from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.factor_check import check_factors
 from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.motion import MotionStatistics
-from rotavg_ros.core.model.solution import Solution
+from rotavg_ros.core.model.solution import NOT_ALIGNED, Solution
 from rotavg_ros.core.online.incremental_solver import IncrementalSolver
 from rotavg_ros.core.online.live_poses import LivePoses
 from rotavg_ros.core.online.schedule import Schedule
@@ -57,7 +57,7 @@ class Engine:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.graph = Graph()
-        self.priors = PriorStore(self.graph.index)
+        self.priors = PriorStore(self.graph)
         self.sensors: tuple[SensorFactors, ...] = ()
         self.overrules = Overrules()
         self.placement = Placement()
@@ -293,13 +293,13 @@ class Engine:
         model = full_solve.model
         motion = model.motion if model else MotionStatistics.of(self.arrived().edges)
         levels = by_part(model.levels)[:, ODOMETRY] if model else 1
+        judged = self.published.solution if full_solve is self._last.solution else full_solve
+        in_false_run = (judged.alignment or NOT_ALIGNED).in_false_run
+        step_sigmas = motion.usual_sigmas[:, ODOMETRY] * levels
+        drive = Drive(self.graph.first_of_component(count - 1), step_sigmas)
+        poses, table = self.poses(count, by_edges), self.priors.table(priors)
         poses, alignment = follow_priors(
-            self.poses(count, by_edges),
-            self.priors.table(priors),
-            full_solve,
-            newest_component=self.graph.first_of_component(count - 1),
-            step_sigmas=motion.usual_sigmas[:, ODOMETRY] * levels,
-            gate=self.config.gate,
+            poses, table, full_solve, in_false_run, drive, self.config.gate
         )
         solution = replace(by_edges.solution, alignment=alignment)
         return Published(solution, LivePoses(poses, solution))

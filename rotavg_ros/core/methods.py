@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rotavg_ros.core.absolute.alignment import World, align
+from rotavg_ros.core.absolute.alignment import World, align, false_runs_of
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.averaging.rotations_then_positions import average_and_place
@@ -195,7 +195,14 @@ def _with_priors(solution: Solution, edges: EdgeTable, world: World, config: Con
     used, variances = _with_usual_variances(edges, solution.weights)
     component = components(solution.poses.size, used.i, used.j)
     step_sigmas = MotionStatistics.of(used).usual_sigmas[:, ODOMETRY]
-    poses, priors, alignment = align(solution.poses, component, world, step_sigmas, config)
+    step_variances = np.tile(step_sigmas[:, None] ** 2, len(component))
+    step_variances[:, 1:][:, np.diff(component) != 0] = np.inf
+    runs = false_runs_of(
+        world.at_rest(solution.poses), world.priors, step_variances.clip(max=1e12), config.gate
+    )
+    poses, priors, alignment = align(
+        solution.poses, component, world, runs.is_false, step_sigmas, config
+    )
     used = used.with_lengths_times(alignment.length_correction)
     poses = average_and_place_with_priors(used, variances, poses, priors, config.cost).poses
     return replace(solution, poses=poses, alignment=priors.judged(alignment, poses))

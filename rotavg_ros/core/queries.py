@@ -15,9 +15,10 @@ from rotavg_ros.core.engine import Arrived, Engine, Published
 from rotavg_ros.core.errors import NUMERICAL_ERRORS
 from rotavg_ros.core.measurements.edge_table import LOOP, kinds_of
 from rotavg_ros.core.measurements.overrules import REJECT, REPLACED, marked
+from rotavg_ros.core.model.biased_fixes import prior_sensors, with_whole_errors
 from rotavg_ros.core.model.calibration import DRIFT_BY_STEP, DRIFT_BY_WAY, TURN_SCALE
 from rotavg_ros.core.model.factors import SensorFactors
-from rotavg_ros.core.model.prior_factors import GaugeFactor, PriorFactors
+from rotavg_ros.core.model.prior_factors import PriorFactors
 from rotavg_ros.core.model.solution import NOT_ALIGNED
 from rotavg_ros.core.results import Misfits, Status, Verdicts
 from rotavg_ros.core.uncertainty import Uncertainty
@@ -112,7 +113,7 @@ class Queries:
         engine = self._engine
         arrived, published = engine.arrived(), engine.published
         alignment = published.solution.alignment or NOT_ALIGNED
-        priors = engine.priors.table(arrived.priors).at_levels(alignment.levels)
+        priors = with_whole_errors(engine.priors.table(arrived.priors), alignment)
         poses = engine.poses(arrived.keyframes, published)
         turns, metres = np.sqrt(priors.residuals(poses) ** 2 @ SPATIAL.parts).T
         columns = metres, np.degrees(turns), np.sqrt(priors.squared_errors(poses))
@@ -178,9 +179,11 @@ class Queries:
         others = engine.sensors[: solution.sensors_used]
         if not solution.alignment:
             return list(others)
-        table = engine.priors.table(solution.prior_count).at_levels(solution.alignment.levels)
-        priors = PriorFactors.of(table[table.keyframe < arrived.keyframes], engine.config.gate)
-        return [priors, GaugeFactor.of(solution.alignment), *others]
+        alignment, stated = solution.alignment, engine.priors.table(solution.prior_count)
+        placed = stated.keyframe < arrived.keyframes
+        table = with_whole_errors(stated[placed], alignment)
+        priors = PriorFactors.of(table, engine.config.gate, alignment.in_false_run[placed])
+        return [*prior_sensors(stated[placed], priors, alignment), *others]
 
 
 def _verdicts(kinds: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Verdicts:

@@ -20,6 +20,7 @@ from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.factors import FINAL_WIDTH, SensorFactors
 from rotavg_ros.core.model.modelled_edges import ModelledEdges, with_positions_as_sent
 from rotavg_ros.core.model.motion import MotionStatistics
+from rotavg_ros.core.model.prior_factors import PriorFactors
 from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
 from rotavg_ros.core.refinement.factor_graph import FactorGraph
 from rotavg_ros.core.refinement.linear_system import LinearSystem
@@ -54,7 +55,11 @@ class Uncertainty:
         self._edges = self._widened(tree.edges[used])
         self._weights = np.where(weights > 0, np.minimum(weights / _FULL_WEIGHT, 1), 1)[used]
         levels, prior = _reported_noise(tree, solution.model)
-        self._estimate = Estimate(solution.poses.take(order), levels, prior, states=solution.states)
+        poses, states = solution.poses.take(order), dict(solution.states)
+        for sensor in self._sensors:  # Priors that came since the solve have states too.
+            if isinstance(sensor, PriorFactors):
+                states.update(sensor.first_states(poses))
+        self._estimate = Estimate(poses, levels, prior, states=states)
         self._system: LinearSystem | None = None
 
     def of_sum(self, keyframes: list[int], signs: list[int], point: np.ndarray) -> np.ndarray:

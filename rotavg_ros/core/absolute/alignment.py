@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rotavg_ros.core.absolute.false_runs import FalseRuns, find_false_runs
 from rotavg_ros.core.absolute.length_scale import learn_length_correction
 from rotavg_ros.core.absolute.prior_noise import first_trust, learn_prior_levels
 from rotavg_ros.core.absolute.rigid_fit import fit_components, fit_rigidly
@@ -29,14 +30,30 @@ class World(NamedTuple):
         return self.pose.column @ poses.take(np.array([self.keyframe])).inverse() @ poses
 
 
+def false_runs_of(
+    poses: Poses, priors: PriorTable, step_variances: np.ndarray, gate: float
+) -> FalseRuns:
+    """Of every receiver."""
+    is_false, displacements = np.zeros(len(priors), bool), []
+    for rows in priors.receivers:
+        is_false[rows], more = find_false_runs(poses, priors[rows], step_variances, gate)
+        displacements += more
+    return FalseRuns(is_false, displacements)
+
+
 def align(
-    poses: Poses, component: np.ndarray, world: World, step_sigmas: np.ndarray, config: Config
+    poses: Poses,
+    component: np.ndarray,
+    world: World,
+    in_false_run: np.ndarray,
+    step_sigmas: np.ndarray,
+    config: Config,
 ) -> tuple[Poses, PriorFactors, WorldAlignment]:
     """`component` names each keyframe's by its first; `step_sigmas` are in radians and metres."""
-    at_rest = world.at_rest(poses)
-    poses, last_free = fit_components(at_rest, component, world.priors)
-    levels = learn_prior_levels(poses, world.priors, step_sigmas)
-    priors = world.priors.at_levels(levels)
+    at_rest, stated = world.at_rest(poses), world.priors[~in_false_run]
+    poses, last_free = fit_components(at_rest, component, stated)
+    levels = learn_prior_levels(poses, stated, step_sigmas)
+    priors = stated.at_levels(levels)
     correction = 1.0
     if may_calibrate(config):
         correction = learn_length_correction(poses, component, priors)
@@ -44,5 +61,7 @@ def align(
         at_rest = world.at_rest(Poses(at_rest.R, at_rest.t * correction))
         poses, last_free = fit_components(at_rest, component, priors)
     free = fit_rigidly(poses, priors)[1] if component.any() else last_free
-    factors = PriorFactors.of(priors, config.gate, first_trust(poses, priors))
-    return poses, factors, WorldAlignment(levels, free, last_free, correction)
+    factors = PriorFactors.of(world.priors.at_levels(levels), config.gate, in_false_run)
+    factors.first_trust[~in_false_run] = first_trust(poses, priors)
+    alignment = WorldAlignment(levels, free, last_free, correction, in_false_run=in_false_run)
+    return poses, factors, alignment

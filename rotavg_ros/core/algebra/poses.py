@@ -36,6 +36,15 @@ class Poses(NamedTuple):
         """Copies of the poses with these numbers."""
         return Poses(self.R.take(index, axis=1), self.t.take(index, axis=1))
 
+    def tail(self, first: int) -> "Poses":
+        """A view of those from the number `first` on."""
+        return Poses(self.R[:, first:], self.t[:, first:])
+
+    def with_tail(self, tail: "Poses") -> "Poses":
+        """With the last ones replaced."""
+        kept = self.size - tail.size
+        return Poses(self.R[:, :kept], self.t[:, :kept]).followed_by(tail)
+
     def followed_by(self, other: "Poses") -> "Poses":
         """The two lists concatenated. To compose poses, use `@`."""
         R = np.concatenate([self.R, other.R], axis=1)

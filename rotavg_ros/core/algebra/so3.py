@@ -103,13 +103,18 @@ def matrices(q: np.ndarray) -> np.ndarray:
     return (products.T @ _MATRIX_TABLE).reshape(-1, 3, 3) + _EYE
 
 
-def nearest(matrices: np.ndarray) -> np.ndarray:
-    """The rotations, (4, n), that are nearest to any matrices, (n, 3, 3)."""
-    from scipy.spatial.transform import Rotation
-
+def nearest_matrices(matrices: np.ndarray) -> np.ndarray:
+    """The rotation matrices that are nearest to any others, (n, 3, 3)."""
     u, _, vt = np.linalg.svd(matrices)
     u[:, :, 2] *= np.linalg.det(u @ vt)[:, None]
-    return Rotation.from_matrix(u @ vt).as_quat().T.copy()
+    return u @ vt
+
+
+def nearest(matrices: np.ndarray) -> np.ndarray:
+    """The same as quaternions, (4, n)."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_matrix(nearest_matrices(matrices)).as_quat().T.copy()
 
 
 def skew(v: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def breaks_between_revisits(
     disagree = Mixture().log_bayes_factors(cycles.densities(*noise)) < -hyper.WRONG_STEP_NATS
 
     breaks = []
-    for k in np.flatnonzero(disagree):
+    for k in np.flatnonzero(disagree).tolist():
         one, other = successive[k]
         loops = tree.edges[np.array([one.last, other.first])]
         fits = Mixture().log_bayes_factors(tree.odometry.cycles(loops).densities(*noise)).clip(0)
@@ -72,7 +72,7 @@ def breaks_between_revisits(
         against_false = _odds_against_false(one, other, revisits.support, rivals)
         # The wrong step's cycle would close by chance, so only the better fit counts for it.
         if (against_false + fits.max() - fits[::-1] > hyper.WRONG_STEP_NATS).all():
-            variances = diagonals(cycles[k : k + 1].covariance(*noise)) @ loops.space.parts
+            variances = diagonals(cycles[np.array([k])].covariance(*noise)) @ loops.space.parts
             suspect = _suspect(tree, loops, fits, hyper.LARGE_SIGMAS * np.sqrt(variances.T))
             if suspect:
                 breaks.append(Break([one.revisit, other.revisit], suspect))
@@ -87,7 +87,7 @@ def _stretches(tree: OdometryTree, revisits: Revisits, accepted: np.ndarray) -> 
     in_order = revisits.rows[np.lexsort((edges.j[revisits.rows], revisits.revisit_of))]
     ends = sizes.cumsum()
     stretches = []
-    for revisit in np.flatnonzero(counted):
+    for revisit in np.flatnonzero(counted).tolist():
         first, last = in_order[[ends[revisit] - sizes[revisit], ends[revisit] - 1]]
         start, end = tree.travelled[edges.j[[first, last]]]
         stretches.append(_Stretch(revisit, first, last, sizes[revisit], start, end))

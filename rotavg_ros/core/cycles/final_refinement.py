@@ -8,7 +8,12 @@ from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.problem import Problem
 from rotavg_ros.core.measurements.edge_table import LOOP, NEAR, ODOMETRY
 from rotavg_ros.core.model import hyperparameters as hyper
-from rotavg_ros.core.model.calibration import HELD_FIXED, NO_CALIBRATION, with_usual_drift
+from rotavg_ros.core.model.calibration import (
+    HELD_FIXED,
+    NO_CALIBRATION,
+    with_heading_drift,
+    with_usual_drift,
+)
 from rotavg_ros.core.model.calibration_hypotheses import TERMS_AT_ONCE
 from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.factors import FINAL_WIDTH
@@ -43,7 +48,11 @@ def calibrate(problem: Problem, rows: np.ndarray, start: Estimate) -> LongCycles
     """
     tree, config = problem.tree, problem.config
     spaced = tree.edges[_spaced(tree, rows)]
-    level_prior = _unbounded_level_prior(tree) if problem.sensors else problem.noise.level_prior
+    level_prior = (
+        _unbounded_level_prior(tree)
+        if problem.sensors and not problem.has_bias
+        else problem.noise.level_prior
+    )
     refinement = Refinement(
         FactorGraph(tree.forest, spaced, problem.sensors),
         start,
@@ -77,6 +86,8 @@ def refine(
     calibration_prior = HELD_FIXED
     if long_cycles.are_several:
         calibration_prior = with_usual_drift(long.calibration_prior, long.levels, tree.steps)
+    if problem.has_bias:
+        calibration_prior = with_heading_drift(calibration_prior, start.poses, tree.motion)
     refinement = Refinement(
         graph,
         Estimate(start.poses, levels, calibration_prior, long.calibration, start.states),
@@ -110,7 +121,7 @@ def _levels_within_long_cycles(
     highest[:, ODOMETRY] = of_steps
     if NEAR in edges.kinds:
         lowest[:, ODOMETRY] = of_steps
-    if not problem.sensors:
+    if not problem.sensors or problem.has_bias:
         return tree.level_prior.learn_between(lowest, highest)
 
     # Against sensors, steps and near edges together drift as far as the steps did alone.

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from rotavg_ros.core.absolute.alignment import World, align
-from rotavg_ros.core.algebra.trees import components
+from rotavg_ros.core.absolute.alignment import World
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.bypass import bypass_costs
 from rotavg_ros.core.cycles.final_refinement import calibrate, refine
@@ -17,15 +16,14 @@ from rotavg_ros.core.cycles.problem import Inliers, Problem
 from rotavg_ros.core.cycles.reweighting import Reweighting, average
 from rotavg_ros.core.cycles.search import search_revisits
 from rotavg_ros.core.cycles.short_cycles import ShortCycles
-from rotavg_ros.core.measurements.edge_table import KINDS, ODOMETRY, EdgeTable
-from rotavg_ros.core.model.edge_noise import by_part
+from rotavg_ros.core.cycles.with_sensors import with_lasting_errors, with_sensors
+from rotavg_ros.core.measurements.edge_table import KINDS, EdgeTable
 from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.modelled_edges import with_positions_as_sent
 from rotavg_ros.core.model.motion import MotionStatistics
-from rotavg_ros.core.model.prior_factors import GaugeFactor
 from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
 
-_MOST_JOININGS = 8
+_MOST_JOININGS = 8  # a safeguard; each round mends at least the earliest drive that is misplaced
 
 
 class Measurements(NamedTuple):
@@ -52,18 +50,15 @@ def full_solve(
 ) -> SolvedDrive:
     """The numbers are those of docs/method.md."""
     short_cycles = _weigh_short_cycles(measurements, config, rng)  # 1
-    problem, inliers, estimate = search_revisits(short_cycles, config, required_log_odds)  # 2
-    for _ in range(_MOST_JOININGS if short_cycles.pairs_across_drives.size else 0):
-        joined = _reweighed(problem, inliers, estimate)
-        if not short_cycles.regroup_across_drives(
-            joined.estimate.poses, joined.inliers.rows(problem.tree)
-        ):
-            break
-        problem, inliers, estimate = search_revisits(short_cycles, config, required_log_odds)
+    problem, inliers, estimate = _search(short_cycles, config, required_log_odds)  # 2
     del short_cycles  # The factorisations need the room.
-    problem, estimate = _with_sensors(problem, inliers, estimate, measurements)
+    world, others = measurements.world, measurements.sensors
+    problem, estimate = with_sensors(problem, inliers, estimate, world, others)
 
-    reweighting = _reweighed(problem, inliers, estimate)
+    reweighting = _average_and_reweigh(problem, inliers, estimate)  # 3 and 4
+    if biased := with_lasting_errors(problem, reweighting.estimate, world, others):
+        problem, estimate = biased
+        reweighting = _average_and_reweigh(problem, inliers, estimate, is_averaged=True)
     inliers, estimate = reweighting.inliers, reweighting.estimate
 
     rows = inliers.rows(problem.tree)
@@ -79,13 +74,29 @@ def full_solve(
     return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations)
 
 
-def _reweighed(problem: Problem, inliers: Inliers, estimate: Estimate) -> Reweighting:
-    reweighting = Reweighting(problem, inliers, estimate)
+def _average_and_reweigh(
+    problem: Problem, inliers: Inliers, estimate: Estimate, *, is_averaged: bool = False
+) -> Reweighting:
+    reweighting = Reweighting(problem, inliers, estimate, is_averaged)
     while not reweighting.verdicts_stand:
         if reweighting.needs_averaging:
             reweighting.average_rotations_and_place()  # 3: IRLS, from the last poses
         reweighting.reweigh_cycles()  # 4
     return reweighting
+
+
+def _search(
+    short_cycles: ShortCycles, config: Config, required_log_odds: float
+) -> tuple[Problem, Inliers, Estimate]:
+    """Once drives are joined, the loops to different ones may form new revisits."""
+    found = search_revisits(short_cycles, config, required_log_odds)
+    for _ in range(_MOST_JOININGS if short_cycles.pairs_across_drives.size else 0):
+        joined = _average_and_reweigh(*found)
+        accepted = joined.inliers.rows(short_cycles.tree)
+        if not short_cycles.regroup_across_drives(joined.estimate.poses, accepted):
+            break
+        found = search_revisits(short_cycles, config, required_log_odds)
+    return found
 
 
 def _weigh_short_cycles(
@@ -99,32 +110,6 @@ def _weigh_short_cycles(
     if changes.any():
         return ShortCycles(OdometryTree.of(count, edges, motion, costs + changes), config.gate)
     return short_cycles
-
-
-def _with_sensors(
-    problem: Problem, inliers: Inliers, estimate: Estimate, measurements: Measurements
-) -> tuple[Problem, Estimate]:
-    """The search has seen the edges alone. With priors, the map now moves to their frame."""
-    tree, poses, sensors = problem.tree, estimate.poses, tuple(measurements.sensors)
-    tree.release_caches()
-    if measurements.world:
-        rows = inliers.rows(tree)
-        rows = rows[~tree.is_gap[rows]]
-        component = components(poses.size, tree.edges.i[rows], tree.edges.j[rows])
-        step_sigmas = (by_part(estimate.levels) * tree.motion.usual_sigmas)[:, ODOMETRY]
-        poses, priors, alignment = align(
-            poses, component, measurements.world, step_sigmas, problem.config
-        )
-        tree = tree.in_space(alignment.length_correction).with_gaps_at(poses)
-        sensors = priors, GaugeFactor.of(alignment), *sensors
-        problem = replace(problem, priors=priors, alignment=alignment)
-    elif sensors:
-        tree = tree.in_space()
-    states = {}
-    for sensor in sensors:
-        states.update(sensor.first_states(poses))
-    problem = replace(problem, tree=tree, sensors=sensors)
-    return problem, estimate._replace(poses=poses, states=states)
 
 
 def solution_of(solved: SolvedDrive) -> Solution:

@@ -193,8 +193,11 @@ class PathSums:
 
     def coarse_for(self, loops: ModelledEdges, hinges: np.ndarray) -> CoarseTree:
         """With the ends of `loops`, the keyframes `hinges`, and enough others to bend smoothly."""
+        return self.coarse_with(loops.space, np.concatenate([loops.i, loops.j, hinges]))
+
+    def coarse_with(self, space: TwistSpace, keyframes: np.ndarray) -> CoarseTree:
         evenly = np.arange(0, self.poses.size, 1 + self.poses.size // _COARSE_SEGMENTS)
-        return self.coarse(loops.space, np.concatenate([evenly, loops.i, loops.j, hinges]))
+        return self.coarse(space, np.concatenate([evenly, keyframes]))
 
     def coarse(self, space: TwistSpace, keyframes: np.ndarray) -> CoarseTree:
         """With these `keyframes`, the root, and those where the tree branches."""

@@ -25,6 +25,10 @@ class Problem:
     priors: PriorFactors | None = None  # the one of those that rotation averaging can take too
     alignment: WorldAlignment | None = None  # to those
 
+    @property
+    def has_bias(self) -> bool:
+        return bool(self.alignment and any(self.alignment.biases))
+
 
 class Inliers(NamedTuple):
     """The verdicts. Near edges and loops come from different sources, so each have a mixture."""

@@ -50,11 +50,13 @@ def average(problem: Problem, rows: np.ndarray, start: Estimate) -> Solution:
 
 
 class Reweighting:
-    def __init__(self, problem: Problem, inliers: Inliers, estimate: Estimate) -> None:
+    def __init__(
+        self, problem: Problem, inliers: Inliers, estimate: Estimate, is_averaged: bool
+    ) -> None:
         self._problem, self._tree = problem, problem.tree
         self.inliers, self.estimate = inliers, estimate
         self._accept(inliers.accepted | self._forced)
-        self.needs_averaging, self.verdicts_stand = True, False
+        self.needs_averaging, self.verdicts_stand = not is_averaged, False
         self.iterations = 0  # of IRLS
         self.squared_errors = np.zeros(len(self._tree.edges))  # zero for an edge that is not used
         self._learn_levels = _levels_near_the_search(problem, inliers, estimate.levels)

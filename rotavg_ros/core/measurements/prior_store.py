@@ -1,12 +1,13 @@
 """The priors that were received. Each waits until its keyframe has come."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Key
+from rotavg_ros.core.measurements.graph import Graph
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.measurements.prior_table import PriorTable
 
@@ -14,14 +15,14 @@ from rotavg_ros.core.measurements.prior_table import PriorTable
 class PriorStore:
     """The solvers see the priors in the order in which they were attached to their keyframes."""
 
-    def __init__(self, index: Mapping[Key, int]) -> None:
+    def __init__(self, graph: Graph) -> None:
         self.received: list[Prior] = []
         self.attached: list[int] = []  # rows of `received`
         self.waiting: defaultdict[Key, list[int]] = defaultdict(list)
         self.last_position = 0  # the length of `attached` up to the last prior with a position
-        self._index = index
+        self._index, self._stamps = graph.index, graph.stamps
         self._seen: set[object] = set()
-        self._table = PriorTable.of([], index)
+        self._table = PriorTable.of([], graph.index, graph.stamps)
 
     def add(self, prior: Prior, limit: int) -> bool:
         """False if it is a repeat."""
@@ -56,5 +57,6 @@ class PriorStore:
         table = self._table
         if count > len(table):
             new = [self.received[row] for row in self.attached[len(table) : count]]
-            self._table = table = table.followed_by(PriorTable.of(new, self._index))
+            more = PriorTable.of(new, self._index, self._stamps)
+            self._table = table = table.followed_by(more)
         return table[:count]

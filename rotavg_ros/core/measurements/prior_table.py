@@ -20,6 +20,7 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import SPATIAL, times
 from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Key
 from rotavg_ros.core.measurements.edge_table import ROTATION, TRANSLATION
+from rotavg_ros.core.measurements.graph import NO_STAMP
 from rotavg_ros.core.measurements.prior import Prior
 
 # rad and m; they stand in for unknown sigmas until the priors' scatter tells better
@@ -42,15 +43,21 @@ class PriorTable:
     projector: np.ndarray  # (m, 6, 6), onto the measured directions
     free_axis: np.ndarray  # (m, 3): the one world axis about which the keyframe may turn, or zeros
     is_stated: np.ndarray  # (m, 2): by part, 1 where the sensor gave a covariance
+    position_covariances: np.ndarray  # (m, 3, 3); zero in the free directions
+    seconds: np.ndarray  # the stamp of its keyframe, or NaN
 
     @staticmethod
-    def of(priors: Sequence[Prior], index: Mapping[Key, int]) -> "PriorTable":
+    def of(
+        priors: Sequence[Prior], index: Mapping[Key, int], stamps: Sequence[int]
+    ) -> "PriorTable":
         def stacked(values: list[object], *shape: int) -> np.ndarray:
             return np.array(values, float).reshape(len(priors), *shape)
 
         noise = [_noise_model(prior.covariance.tobytes()) for prior in priors]
+        keyframes = [index[prior.key] for prior in priors]
+        stamps_ns = np.array([stamps[keyframe] for keyframe in keyframes], np.int64)
         return PriorTable(
-            keyframe=np.array([index[prior.key] for prior in priors], np.intp),
+            keyframe=np.array(keyframes, np.intp),
             quat=stacked([prior.quat_xyzw or so3.IDENTITY for prior in priors], 4),
             position=stacked([prior.position or (0, 0, 0) for prior in priors], 3),
             offset=stacked([prior.offset for prior in priors], 3),
@@ -58,6 +65,8 @@ class PriorTable:
             projector=stacked([model.projector for model in noise], 6, 6),
             free_axis=stacked([model.free_axis for model in noise], 3),
             is_stated=stacked([model.is_stated for model in noise], 2),
+            position_covariances=stacked([model.position_covariance for model in noise], 3, 3),
+            seconds=np.where(stamps_ns == NO_STAMP, np.nan, stamps_ns / 1e9),
         )
 
     def __len__(self) -> int:
@@ -84,10 +93,43 @@ class PriorTable:
         """(m, 2): by part, that of a measured direction."""
         return (self.whitening**2).sum(axis=1) @ SPATIAL.parts / np.maximum(self.dimensions, 1)
 
+    @property
+    def is_height(self) -> np.ndarray:
+        """Whether a prior measures a position along one direction only, as a barometer does."""
+        return self.dimensions[:, TRANSLATION] == 1
+
+    @property
+    def receivers(self) -> list[np.ndarray]:
+        """The rows of the heights, and those of the other positions, each along the way."""
+        in_order = np.argsort(self.keyframe, kind="stable")
+        dimensions = self.dimensions[in_order, TRANSLATION]
+        return [in_order[dimensions == 1], in_order[dimensions > 1]]
+
+    @property
+    def has_stamps(self) -> bool:
+        return bool(np.isfinite(self.seconds[1:]).any())
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """From the prior before each one: in seconds, or without stamps in keyframes."""
+        times = self.seconds if self.has_stamps else self.keyframe
+        intervals = np.abs(np.diff(times, prepend=np.nan))  # A clock may go back.
+        is_known = np.isfinite(intervals)
+        return np.where(
+            is_known, intervals, np.median(intervals[is_known]) if is_known.any() else 1
+        )
+
     def at_levels(self, levels: np.ndarray) -> "PriorTable":
         """With the sigmas times `levels`, (2, 2): by part, then unknown and stated."""
-        by_part = levels[np.arange(2), self.is_stated.astype(np.intp)]
-        return replace(self, whitening=self.whitening / by_part[:, SPATIAL.part, None])
+        return self.with_sigmas_times(levels[np.arange(2), self.is_stated.astype(np.intp)])
+
+    def with_sigmas_times(self, by_part: np.ndarray) -> "PriorTable":
+        """For multipliers of the shape (m, 2)."""
+        return replace(
+            self,
+            whitening=self.whitening / by_part[:, SPATIAL.part, None],
+            position_covariances=self.position_covariances * by_part[:, 1:, None] ** 2,
+        )
 
     def levers(self, poses: Poses) -> np.ndarray:
         """(3, m): from each keyframe to its measured point, in the world's axes."""
@@ -116,6 +158,7 @@ class _NoiseModel(NamedTuple):
     projector: np.ndarray
     free_axis: np.ndarray
     is_stated: np.ndarray
+    position_covariance: np.ndarray
 
 
 @lru_cache(maxsize=64)  # Sensors repeat a few matrices.
@@ -140,7 +183,8 @@ def _noise_model(raw_covariance: bytes) -> _NoiseModel:
         in_basis = np.diag(variances[measured])
     whitening = np.zeros((6, 6))
     whitening[measured] = np.linalg.solve(np.linalg.cholesky(in_basis), basis.T)
-    return _NoiseModel(whitening, basis @ basis.T, free_axis, is_stated)
+    position_covariance = (directions * variances @ directions.T)[3:, 3:]
+    return _NoiseModel(whitening, basis @ basis.T, free_axis, is_stated, position_covariance)
 
 
 def _usable_variances(eigenvalues: np.ndarray, part: int) -> tuple[np.ndarray, bool]:

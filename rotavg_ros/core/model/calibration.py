@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import transposed
 from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY, ROTATION, EdgeTable
 from rotavg_ros.core.model import hyperparameters as hyper
@@ -76,6 +77,22 @@ def with_usual_drift(prior: np.ndarray, levels: np.ndarray, steps: ModelledEdges
     usual = np.zeros((TERMS, TERMS))
     usual[DRIFT_BY_WAY, DRIFT_BY_WAY] = np.diag(sigma**2 * shares)
     return symmetric_sqrt(prior @ prior.T + usual)
+
+
+def with_heading_drift(prior: np.ndarray, poses: Poses, motion: MotionStatistics) -> np.ndarray:
+    """A wider prior, for `poses` in a world with z up. Biased fixes can prove no term.
+
+    But the heading is what drifts in nearly all odometry, since gravity does not hold it.
+    """
+    up = so3.matrices(poses.R)[:, 2].mean(axis=0)
+    drift = np.zeros(TERMS)
+    drift[DRIFT_BY_WAY] = up * heading_drift_sigma(motion.step_length)
+    return symmetric_sqrt(prior @ prior.T + np.outer(drift, drift))
+
+
+def heading_drift_sigma(step_length: float) -> float:
+    """In radians per metre. With long steps it is still well below a gross drift."""
+    return min(hyper.HEADING_DRIFT_RAD_PER_M, hyper.GROSS_DRIFT_RAD_PER_STEP / 2 / step_length)
 
 
 def symmetric_sqrt(covariance: np.ndarray) -> np.ndarray:

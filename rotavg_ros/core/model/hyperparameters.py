@@ -50,6 +50,7 @@ TURN_SCALE, GROSS_TURN_SCALE = 0.04, 0.1  # of every turn; gross as with skid st
 MOST_TURN_SCALE = 0.25  # With more, any two places that face a round angle apart could meet.
 DRIFT_RAD_PER_M = np.radians(0.003)  # as visual odometry has it
 GROSS_DRIFT_RAD_PER_STEP = np.radians(0.025)  # A gyroscope's bias does not care how long a step is.
+HEADING_DRIFT_RAD_PER_M = 3 * DRIFT_RAD_PER_M  # of wheels that differ by a four-thousandth
 DRIFT_PER_NOISE = 0.07  # Drift that the loops cannot prove is at most this share of a step's noise.
 CALIBRATION_NATS = 2.0  # against a term, which does harm where it is none; as much again if gross
 SURCHARGE_NATS = 6.0  # more, where its evidence is overstated or its effect already allowed for
@@ -90,7 +91,24 @@ HOPELESS_GATES = 1.6  # times `gate`, with the whole way's drift: no true loop i
 FALSE_PRIOR_SHARE = 0.1  # as with braking and multipath
 FAR_PRIOR_MISS = 30.0  # times its own noise
 FALSE_PRIOR_WINDOWS = 121, 31  # tilts and fixes: a run of false ones is under half as long
+# So many heights, and other fixes, make a false run e times as rare; of those within a second, one
+# counts. A barometer errs for moments, and a receiver may keep to a wrong solution for a minute.
+FALSE_RUN_FIXES = 3.0, 13.0
 STANDS_OUT = 3.0  # times the typical deviation: beyond this, a value is no part of the scatter
 DETERMINED_RAD = 0.1  # The map turns to its priors once they know the angle this well,
 CONTRADICTION_SIGMAS = 5.0  # or once they rule out the present one by this much.
 LASTING_LENGTH_ERROR = 1.5  # times the learned noise, as lengths stay wrong through an outage
+
+# --- The part of a fix's error that lasts. Sizes are in the receiver's stated sigmas. ---
+
+BIAS_NATS = 3.0  # against there being one
+BIAS_SPREAD, UP_SPREAD = 1.1, 0.6  # of its size; of its size up against that across
+MOST_BIAS = 6.0  # as among tall buildings; a larger one is as rare as steps beyond their roughness
+# Its memory is about so many fixes, or this share of them all: a short record cannot show more.
+MEMORY_FIXES, MEMORY_SHARE, MEMORY_SPREAD = 30.0, 1 / 4, 0.5
+# A receiver that filters its fixes has next to no white noise. Were it given none, the smoothness
+# of its output would pass for a long memory.
+LEAST_WHITE, WHITE_SPREAD = 0.2, 2.0
+ODOMETRY_LASTS_NATS = 12.0  # against the odometry's drifting far more than its roughness shows
+LENGTH_SCALE, GROSS_LENGTH_SCALE = 0.007, 0.1  # of all lengths: as wheels have it; as a phone does
+GROSS_LENGTH_NATS = 2 * CALIBRATION_NATS + SURCHARGE_NATS  # like any gross term against a sensor

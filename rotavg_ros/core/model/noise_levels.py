@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import map_coordinates
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.measurements.edge_table import KINDS, LOOP, NEAR, ODOMETRY, TRANSLATION
@@ -96,6 +97,13 @@ class LevelPrior:
         cells = np.abs(np.log(levels[:FIXED, None]) - _GRID).argmin(axis=1)
         rotation, translation = cells.reshape(2, -1)
         return float(self.tables[np.arange(len(KINDS)), rotation, translation].sum())
+
+    def of_steps(self, log_levels: np.ndarray) -> np.ndarray:
+        """The log density of the steps' two levels, (2, ...), between the cells too; 0 at best."""
+        cells = (np.reshape(log_levels, (2, -1)) - _GRID[0]) / (_GRID[1] - _GRID[0])
+        table = self.tables[ODOMETRY]
+        densities = map_coordinates(table, cells, order=1, mode="nearest") - table.max()
+        return densities.reshape(log_levels.shape[1:])
 
     def peak(self) -> np.ndarray:
         """(7,): the likeliest levels."""

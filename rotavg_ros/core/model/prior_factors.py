@@ -5,7 +5,7 @@ against a near and a far miss. That rejects it from about six sigmas.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from scipy.special import expit
@@ -30,16 +30,27 @@ _GAUGE_STIFFNESS = 1e3  # per radian and metre, in the directions that no prior 
 # The same in all others, for when the verdicts leave no prior to hold the map.
 _GAUGE_FALLBACK = np.diag(np.repeat([1.0, 1e-3], 3))
 
+AnyPriors = TypeVar("AnyPriors", bound="PriorFactors")
+
 
 @dataclass(frozen=True, eq=False)
 class PriorFactors(SensorFactors):
     table: PriorTable  # at the learned levels
     gate: float
-    first_trust: np.ndarray | float  # each one's weight while the kernel is still wide
+    in_false_run: np.ndarray
+    first_trust: np.ndarray  # each one's weight while the kernel is still wide
 
-    @staticmethod
-    def of(table: PriorTable, gate: float, first_trust: np.ndarray | float = 1.0) -> "PriorFactors":
-        return PriorFactors(table.keyframe[:, None], table, gate, first_trust)
+    @classmethod
+    def of(
+        cls: type[AnyPriors], table: PriorTable, gate: float, in_false_run: np.ndarray | None = None
+    ) -> AnyPriors:
+        if in_false_run is None:
+            in_false_run = np.zeros(len(table), bool)
+        return cls(table.keyframe[:, None], table, gate, in_false_run, np.ones(len(table)))
+
+    def __getitem__(self, rows: np.ndarray) -> "PriorFactors":
+        chosen = PriorFactors.of(self.table[rows], self.gate, self.in_false_run[rows])
+        return replace(chosen, first_trust=self.first_trust[rows])
 
     def renumbered(self, number: np.ndarray) -> "PriorFactors":
         return replace(self, keyframes=number[self.keyframes], table=self.table.renumbered(number))
@@ -57,7 +68,7 @@ class PriorFactors(SensorFactors):
         """Verdicts wait for the final width."""
         weights = cauchy_weights(squared_errors, width)
         if width > FINAL_WIDTH:
-            return weights * self.first_trust
+            return np.where(self.in_false_run, 0.0, weights * self.first_trust)
         return np.where(self.log_odds(squared_errors) > 0, weights, 0.0)
 
     def log_odds(self, squared_errors: np.ndarray) -> np.ndarray:
@@ -65,7 +76,8 @@ class PriorFactors(SensorFactors):
         volumes = self.table.dimensions.sum(axis=1)[:, None] * np.log(_COMPONENT_SIGMAS)
         densities = _COMPONENT_LOG_SHARES - squared / _COMPONENT_SIGMAS**2 / 2 - volumes
         core, tail, near_miss, far_miss = densities.T
-        return np.logaddexp(core, tail) - np.logaddexp(near_miss, far_miss)
+        log_odds = np.logaddexp(core, tail) - np.logaddexp(near_miss, far_miss)
+        return np.where(self.in_false_run, np.minimum(log_odds, -hyper.CLEAR_NATS), log_odds)
 
     def judged(self, alignment: WorldAlignment, poses: Poses) -> WorldAlignment:
         """The `alignment`, with these priors' verdicts at `poses`."""

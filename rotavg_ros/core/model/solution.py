@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model.calibration import HELD_FIXED, NO_CALIBRATION
 from rotavg_ros.core.model.motion import MotionStatistics
+from rotavg_ros.core.model.receiver_bias import ReceiverBias
 
 
 class Estimate(NamedTuple):
@@ -38,8 +40,15 @@ class WorldAlignment(NamedTuple):
     free_motions: np.ndarray  # (6, 6): projects onto the motions of the whole map that they allow
     last_free_motions: np.ndarray  # the same for the last component alone
     length_correction: float = 1.0  # multiplies every edge's length
+    biases: tuple[ReceiverBias | None, ...] = (None, None)  # of each of `PriorTable.receivers`
+    in_false_run: np.ndarray = np.zeros(0, bool)  # for each prior
     weights: np.ndarray = np.zeros(0)  # zero for a prior that is not accepted
     probabilities: np.ndarray = np.zeros(0)
+
+    def biased(self, priors: PriorTable) -> list[tuple[np.ndarray, ReceiverBias]]:
+        """Each receiver that has a bias and some of the `priors`, with their rows."""
+        pairs = zip(priors.receivers, self.biases, strict=True) if any(self.biases) else ()
+        return [(rows, bias) for rows, bias in pairs if bias and len(rows)]
 
 
 NOT_ALIGNED = WorldAlignment(np.ones((2, 2)), np.eye(6), np.eye(6))
