@@ -80,6 +80,12 @@ class Config:
     calibrate: bool = setting(
         True, "Let the refinement remove the systematic drift and turn scale that the loops show."
     )
+    monocular: bool = setting(
+        False,
+        "Robust method: the unit of length drifts, as one camera's does. An edge is in its "
+        "parent's unit.",
+    )
+    planar: bool = setting(False, "Keep the robot exactly on level ground, whatever is measured.")
     seed: int = setting(0, "Seed of all sampling, so that runs repeat.", bounds=(0, 2**31 - 1))
     max_keyframes: int = setting(
         1_000_000, "Edges that would add keyframes beyond this are refused.", bounds=(2, 2**31 - 1)
@@ -92,6 +98,8 @@ class Config:
         check_settings(self)
         if self.filter != "cycles" and self.method != "paper":
             raise RotavgError(f"filter {self.filter!r} needs method 'paper'")
+        if self.monocular and not (self.method == "robust" and self.refine):
+            raise RotavgError("monocular needs method 'robust', and refine")
 
 
 def may_calibrate(config: Config) -> bool:

@@ -14,9 +14,10 @@ from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import NUMERICAL_ERRORS, RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.core.measurements.edge_table import ODOMETRY, EdgeTable
+from rotavg_ros.core.measurements.edge_table import ODOMETRY, TRANSLATION, EdgeTable
 from rotavg_ros.core.measurements.graph import Graph
 from rotavg_ros.core.measurements.overrules import Overrules
+from rotavg_ros.core.measurements.plane import Plane, PlaneFinder
 from rotavg_ros.core.measurements.prior_store import PriorStore
 from rotavg_ros.core.methods import LastSolve, Request, solve
 from rotavg_ros.core.model.edge_noise import by_part
@@ -28,6 +29,7 @@ from rotavg_ros.core.online.incremental_solver import IncrementalSolver
 from rotavg_ros.core.online.live_poses import LivePoses
 from rotavg_ros.core.online.schedule import Schedule
 
+_UNSOLVED_UNIT = 0.1  # of a step: how far one camera's may be off, before the next full solve
 _BATCH = 256  # edges that are stored under one hold of the lock, which takes under a millisecond
 
 
@@ -55,8 +57,10 @@ class Placement(NamedTuple):
 
 class Engine:
     def __init__(self, config: Config) -> None:
-        self.config = config
+        self._config = config
         self.graph = Graph()
+        self._plane_finder = PlaneFinder()
+        self.plane: Plane | None = None
         self.priors = PriorStore(self.graph)
         self.sensors: tuple[SensorFactors, ...] = ()
         self.overrules = Overrules()
@@ -69,6 +73,16 @@ class Engine:
         # Taken in this order. The last guards the graph and what is published, and only briefly.
         self._optimizing, self._updating, self.lock = (threading.Lock() for _ in range(3))
 
+    @property
+    def config(self) -> Config:
+        return self._config
+
+    @config.setter
+    def config(self, config: Config) -> None:
+        with self.lock:
+            self._config = config
+            self._find_plane()
+
     def add_edges(self, edges: Iterable[Edge]) -> int:
         """How many of them were new."""
         graph, config, rest = self.graph, self.config, iter(edges)
@@ -80,6 +94,8 @@ class Engine:
                     for edge in batch:
                         added += graph.add(edge, config.max_keyframes, config.max_edges)
                 finally:
+                    if config.planar:
+                        self._find_plane()
                     self.published.live.extend(graph, len(graph.keys))
                     if self.priors.waiting:
                         self.priors.attach(graph.keys[known:])
@@ -102,7 +118,7 @@ class Engine:
         return (
             self._schedule.update_due(solution.edge_count, self._last.is_view_graph)
             or self._schedule.update_due_for_priors(solution.prior_count)
-            or self._has_new_overrules
+            or self._is_outdated
         )
 
     @property
@@ -113,6 +129,8 @@ class Engine:
         due = self._schedule.full_solve_due(last.rejected_run, is_bent)
         if incremental and not due:
             due = incremental.has_undecided_revisit(len(self.graph.keys))
+            # Only a full solve can mend one camera's unit.
+            due |= self.config.monocular and incremental.validator.large_corrections > 0
         if alignment and not due:
             solved_priors = last.solution.prior_count
             due = self._schedule.full_solve_due_for_priors(alignment.weights, solved_priors)
@@ -124,7 +142,7 @@ class Engine:
         has_new_sensors = (
             priors != last.solution.prior_count or len(self.sensors) > last.sensors_given
         )
-        if has_new_sensors or self._has_new_overrules:
+        if has_new_sensors or self._is_outdated:
             return False
         if not (last_cycle or priors or self.sensors):  # Dead reckoning is all that there is.
             return True
@@ -140,7 +158,7 @@ class Engine:
         """The cheapest thing that takes in what is new."""
         with self._updating:
             solution = self.published.solution
-            if self._has_new_overrules:
+            if self._is_outdated:
                 self._publish(self._solve(is_final=False))
             elif self.graph.last_cycle > solution.edge_count:
                 if not (self._try_consistency_check() or self._try_fast_update()):
@@ -166,7 +184,8 @@ class Engine:
         with self.lock:
             keyframes, edges = len(self.graph.keys), len(self.graph.edges)
             priors = len(self.priors.attached)
-        return Arrived(keyframes, self.graph.table(edges), priors)
+        table, plane = self.graph.table(edges), self.plane
+        return Arrived(keyframes, plane.edges(table) if plane else table, priors)
 
     def poses(self, count: int, published: Published) -> Poses:
         """The first `count` keyframes in the world."""
@@ -188,6 +207,23 @@ class Engine:
     @property
     def _has_new_overrules(self) -> bool:
         return self.overrules.rows != self._last.overrules
+
+    @property
+    def _is_outdated(self) -> bool:
+        """Whether the last solve has taken the edges for something that they no longer are."""
+        last = self._last
+        if self._has_new_overrules or last.config is None:
+            return self._has_new_overrules
+        return last.plane != self.plane or last.config.monocular != self.config.monocular
+
+    def _find_plane(self) -> None:
+        """Under the lock. What no solve has seen is placed again at once if the plane changes."""
+        plane = self._plane_finder.plane(self.graph.edges) if self.config.planar else None
+        if plane != self.plane:
+            self.plane, solution = plane, self.published.solution
+            live = LivePoses(self.published.live.solved, solution, plane)
+            live.extend(self.graph, len(self.graph.keys))
+            self.published = Published(solution, live)
 
     @property
     def _incremental(self) -> IncrementalSolver | None:
@@ -243,7 +279,7 @@ class Engine:
 
     def _solve(self, is_final: bool) -> LastSolve:
         config, overrules, sensors = self.config, self.overrules.rows, self.sensors
-        last_weights = self.published.solution.weights
+        last_weights, plane = self.published.solution.weights, self.plane
         count, edges, priors = self.arrived()
         order = self.graph.timeline(count, edges)[0]
         last_poses = self.published.live.first(count)
@@ -256,8 +292,9 @@ class Engine:
             config=config,
             is_final=is_final,
             overrules=overrules,
-            world=self._world(priors, order) if priors else None,
+            world=self._world(priors, order, plane) if priors else None,
             sensors=sensors,
+            plane=plane,
             last_poses=last_poses if poses_stand else None,
             last_weights=last_weights if weights_stand and knows_most_edges else None,
         )
@@ -265,12 +302,14 @@ class Engine:
         self._schedule.note_full_solve(self._last.rejected_run, last_poses, solved.solution)
         return solved
 
-    def _world(self, priors: int, order: np.ndarray) -> World:
+    def _world(self, priors: int, order: np.ndarray, plane: Plane | None) -> World:
         key, pose = self.placement
         keyframe = None if key is None else self.graph.index.get(key)
         if keyframe is None or keyframe >= len(order):
             keyframe = order[0]
-        return World(self.priors.table(priors), keyframe, pose)
+        return World(
+            self.priors.table(priors, plane), keyframe, plane.placed(pose) if plane else pose
+        )
 
     def _publish(self, solved: LastSolve) -> None:
         with self.lock:
@@ -278,7 +317,7 @@ class Engine:
         current, by_edges = solved.current, self._by_edges
         # The published poses are still being extended, so they are never taken up again.
         if current is not by_edges.solution or by_edges.live is self.published.live:
-            by_edges = Published(current, LivePoses(current.poses, current))
+            by_edges = Published(current, LivePoses(current.poses, current, self.plane))
         by_edges.live.extend(self.graph, count)
         published = by_edges
         if priors > solved.solution.prior_count:
@@ -296,10 +335,15 @@ class Engine:
         judged = self.published.solution if full_solve is self._last.solution else full_solve
         in_false_run = (judged.alignment or NOT_ALIGNED).in_false_run
         step_sigmas = motion.usual_sigmas[:, ODOMETRY] * levels
+        if self.config.monocular:  # The unit drifts on, too.
+            step_sigmas[TRANSLATION] += _UNSOLVED_UNIT * motion.step_length
         drive = Drive(self.graph.first_of_component(count - 1), step_sigmas)
-        poses, table = self.poses(count, by_edges), self.priors.table(priors)
+        poses, table = self.poses(count, by_edges), self.priors.table(priors, self.plane)
+        if self.plane and not by_edges.solution.alignment:
+            first = Poses(poses.R[:, 0], poses.t[:, 0])
+            poses = (self.plane.placed(first) @ first.inverse()).column @ poses
         poses, alignment = follow_priors(
             poses, table, full_solve, in_false_run, drive, self.config.gate
         )
         solution = replace(by_edges.solution, alignment=alignment)
-        return Published(solution, LivePoses(poses, solution))
+        return Published(solution, LivePoses(poses, solution, self.plane))

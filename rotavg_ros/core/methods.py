@@ -13,10 +13,12 @@ from rotavg_ros.core.averaging.rotations_then_positions import average_and_place
 from rotavg_ros.core.averaging.with_priors import average_and_place_with_priors
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.full_solve import Measurements, SolvedDrive, full_solve, solution_of
+from rotavg_ros.core.cycles.monocular import monocular_solve
 from rotavg_ros.core.cycles.view_graph import solve_view_graph, view_triangles
 from rotavg_ros.core.errors import NUMERICAL_ERRORS
 from rotavg_ros.core.measurements.edge_table import ODOMETRY, EdgeTable
 from rotavg_ros.core.measurements.overrules import FORCE, REJECT, REPLACED, marked
+from rotavg_ros.core.measurements.plane import Plane
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.motion import MotionStatistics
@@ -40,6 +42,7 @@ class Request:
     overrules: dict[int, str]
     world: World | None = None
     sensors: Sequence[SensorFactors] = ()
+    plane: Plane | None = None  # that the edges and priors have been put into
     # The paper's method may go on from these poses, and from the weights that the first edges had.
     last_poses: Poses | None = None
     last_weights: np.ndarray | None = None
@@ -54,6 +57,7 @@ class LastSolve:
     is_final: bool = False  # Another solve of the same graph would give the same.
     is_view_graph: bool = False
     overrules: dict[int, str] = field(default_factory=dict)
+    plane: Plane | None = None
     sensors_given: int = 0  # Only the full solve of a drive uses them
     incremental: IncrementalSolver | None = None  # None where there is no fast update
     abandoned_at: Solution | None = None  # what that had reached when it ran out of precision
@@ -98,6 +102,7 @@ def solve(request: Request) -> LastSolve:
         is_final=is_final,
         is_view_graph=triangles is not None,
         overrules=request.overrules,
+        plane=request.plane,
         sensors_given=len(request.sensors),
         incremental=IncrementalSolver(drive, solution, request.order, rows) if drive else None,
     )
@@ -108,10 +113,11 @@ def _solve_drive(
 ) -> tuple[Solution, SolvedDrive | None]:
     """Extreme input can exhaust double precision. Then a plainer model is better than no answer."""
     edges, required_log_odds = measurements.edges, 0.0 if is_final else hyper.CLEAR_NATS
+    method = monocular_solve if config.monocular else full_solve
 
     def attempt(table: EdgeTable, fallback: str | None) -> tuple[Solution, SolvedDrive]:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            drive = full_solve(measurements._replace(edges=table), config, required_log_odds, rng)
+            drive = method(measurements._replace(edges=table), config, required_log_odds, rng)
         used = len(measurements.sensors)
         return replace(solution_of(drive), sensors_used=used, fallback=fallback), drive
 
@@ -169,10 +175,11 @@ def _in_arrival_order(solution: Solution, request: Request, rows: np.ndarray) ->
         every[..., rows] = values
         return every
 
-    model = solution.model
+    model, rank = solution.model, np.argsort(request.order)
     return replace(
         solution,
-        poses=solution.poses.take(np.argsort(request.order)),
+        poses=solution.poses.take(rank),
+        units=None if solution.units is None else solution.units[rank],
         weights=by_graph_row(solution.weights),
         probabilities=by_graph_row(solution.probabilities),
         model=model._replace(guess_sigmas=by_graph_row(model.guess_sigmas)) if model else None,

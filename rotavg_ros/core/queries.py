@@ -15,6 +15,7 @@ from rotavg_ros.core.engine import Arrived, Engine, Published
 from rotavg_ros.core.errors import NUMERICAL_ERRORS
 from rotavg_ros.core.measurements.edge_table import LOOP, kinds_of
 from rotavg_ros.core.measurements.overrules import REJECT, REPLACED, marked
+from rotavg_ros.core.measurements.plane import is_out_of_plane
 from rotavg_ros.core.model.biased_fixes import prior_sensors, with_whole_errors
 from rotavg_ros.core.model.calibration import DRIFT_BY_STEP, DRIFT_BY_WAY, TURN_SCALE
 from rotavg_ros.core.model.factors import SensorFactors
@@ -48,6 +49,9 @@ class Queries:
         alignment, priors = published.solution.alignment or NOT_ALIGNED, self._engine.priors
         weights = priors.as_received(alignment.weights, count, missing=0.0)
         probabilities = priors.as_received(alignment.probabilities, count, missing=np.nan)
+        if self._engine.plane:
+            unused = np.fromiter(map(is_out_of_plane, priors.received[:count]), bool)
+            weights[unused], probabilities[unused] = 0, np.nan
         return _verdicts(np.full(count, ""), weights, probabilities)
 
     def components(self, arrived: Arrived) -> np.ndarray:
@@ -89,13 +93,14 @@ class Queries:
             priors_rejected=int(np.sum(~priors.accepted & ~priors.pending)),
             edges_overruled=len(engine.overrules.rows),
             fallback=solution.fallback,
+            lengths_drift=solution.lengths_drift,
         )
 
     def misfits(self) -> Misfits:
         arrived, published = self._engine.arrived(), self._engine.published
         if not arrived.keyframes:
             return Misfits(*np.zeros((3, 0)))
-        edges = arrived.edges.with_lengths_times(published.solution.length_correction)
+        edges = published.solution.with_true_lengths(arrived.edges)
         poses = published.live.first(arrived.keyframes)
         turns = np.sqrt(so3.squared_norm(edges.rotation_residuals(poses.R)))
         metres = np.sqrt(so3.squared_norm(edges.translation_residuals(poses)))
@@ -113,7 +118,7 @@ class Queries:
         engine = self._engine
         arrived, published = engine.arrived(), engine.published
         alignment = published.solution.alignment or NOT_ALIGNED
-        priors = with_whole_errors(engine.priors.table(arrived.priors), alignment)
+        priors = with_whole_errors(engine.priors.table(arrived.priors, engine.plane), alignment)
         poses = engine.poses(arrived.keyframes, published)
         turns, metres = np.sqrt(priors.residuals(poses) ** 2 @ SPATIAL.parts).T
         columns = metres, np.degrees(turns), np.sqrt(priors.squared_errors(poses))
@@ -131,8 +136,10 @@ class Queries:
             ends, rows = self._back_to(uncertainty.keyframe_count, keyframes)
             covariance = uncertainty.of_sum(ends, [1, -1][: len(ends)], pose.t)
             if len(rows):
-                tail = arrived.edges[rows]
+                tail = arrived.edges[rows].in_units(published.solution.units)
                 covariance += uncertainty.of_steps(tail, poses.take(tail.j), pose.t)
+        if plane := self._engine.plane:
+            covariance = plane.covariance(covariance, bool(published.solution.alignment))
         if relative_to is None:
             to_wanted = SPATIAL.turn(self._engine.frame(published).column.R)[0]
         else:
@@ -169,7 +176,12 @@ class Queries:
             weights=self.verdicts(arrived, published).weights,
         )
         order = self._graph.timeline(arrived.keyframes, arrived.edges)[0]
-        uncertainty = Uncertainty(arrived.edges, self._sensors(arrived, published), order, solution)
+        uncertainty = Uncertainty(
+            arrived.edges.in_units(solution.units),
+            self._sensors(arrived, published),
+            order,
+            solution,
+        )
         self._kept = published, uncertainty
         return uncertainty
 
@@ -179,7 +191,10 @@ class Queries:
         others = engine.sensors[: solution.sensors_used]
         if not solution.alignment:
             return list(others)
-        alignment, stated = solution.alignment, engine.priors.table(solution.prior_count)
+        alignment, stated = (
+            solution.alignment,
+            engine.priors.table(solution.prior_count, engine.plane),
+        )
         placed = stated.keyframe < arrived.keyframes
         table = with_whole_errors(stated[placed], alignment)
         priors = PriorFactors.of(table, engine.config.gate, alignment.in_false_run[placed])

@@ -81,6 +81,7 @@ class Status:
     `length_scale`, which only position fixes show, every length.
     `iterations` counts those of IRLS in the last solve. `fallback` is None unless that solve ran
     out of precision; then it says what ran instead: "without_covariances" or "paper".
+    `lengths_drift` says that the loops contradict the odometry's lengths: see `Config.monocular`.
     """
 
     keyframes: int
@@ -101,6 +102,7 @@ class Status:
     priors_rejected: int = 0
     edges_overruled: int = 0
     fallback: str | None = None
+    lengths_drift: bool = False
 
 
 def pose_of(pose: Pose) -> Poses:

@@ -22,6 +22,7 @@ from rotavg_ros.core.model.modelled_edges import ModelledEdges, with_positions_a
 from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.core.model.prior_factors import PriorFactors
 from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
+from rotavg_ros.core.model.unit_drift import first_units
 from rotavg_ros.core.refinement.factor_graph import FactorGraph
 from rotavg_ros.core.refinement.linear_system import LinearSystem
 
@@ -56,6 +57,8 @@ class Uncertainty:
         self._weights = np.where(weights > 0, np.minimum(weights / _FULL_WEIGHT, 1), 1)[used]
         levels, prior = _reported_noise(tree, solution.model)
         poses, states = solution.poses.take(order), dict(solution.states)
+        if tree.motion.log_units is not None:
+            states.update(first_units(self.keyframe_count))
         for sensor in self._sensors:  # Priors that came since the solve have states too.
             if isinstance(sensor, PriorFactors):
                 states.update(sensor.first_states(poses))
@@ -104,7 +107,9 @@ class Uncertainty:
             wanted = self._rank
         self._system = None  # Free the old factorisation first.
         graph = FactorGraph(self._tree.forest, self._edges, self._sensors, wanted=wanted)
-        of_sensors = [sensor.first_weights(self._estimate, FINAL_WIDTH) for sensor in self._sensors]
+        of_sensors = [
+            other.first_weights(self._estimate, FINAL_WIDTH) for other in graph.factors[1:]
+        ]
         self._system = LinearSystem(graph, self._estimate, [self._weights, *of_sensors])
         return self._system
 
@@ -128,6 +133,8 @@ def _tree_of_accepted(edges: EdgeTable, solution: Solution) -> tuple[OdometryTre
         guess_sigmas[:, : model.guess_sigmas.shape[1]] = model.guess_sigmas
     edges = replace(edges, guess_sigmas=guess_sigmas)
     motion = replace(model.motion if model else MotionStatistics.of(edges), space=SPATIAL)
+    if solution.units is not None:  # Only how uncertain they are matters here.
+        motion = replace(motion, log_units=np.zeros(count))
     rows = np.flatnonzero((solution.weights > 0) | edges.is_guess)
     edges = with_positions_as_sent(edges[rows], motion)
     costs = tree_costs(count, edges, motion, np.random.default_rng(0))

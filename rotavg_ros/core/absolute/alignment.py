@@ -55,7 +55,7 @@ def align(
     levels = learn_prior_levels(poses, stated, step_sigmas)
     priors = stated.at_levels(levels)
     correction = 1.0
-    if may_calibrate(config):
+    if may_calibrate(config) and not config.monocular:
         correction = learn_length_correction(poses, component, priors)
     if correction != 1 or (levels != 1).any():
         at_rest = world.at_rest(Poses(at_rest.R, at_rest.t * correction))

@@ -9,6 +9,7 @@ so what the fixes cannot prove is mostly left alone.
 """
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import times
@@ -20,6 +21,7 @@ _SPAN_SIGMAS = 100.0  # of a fix: the way between a pair, whose ratio is then go
 _FEWEST_SPANS = 3  # A shorter drive is cut into so many.
 _LEAST_SIGMAS = 20.0  # a pair's distance; noise lengthens a shorter one on average
 _FEWEST_PAIRS = 8  # for a median to mean anything
+_UNIT_WINDOW = 15  # pairs; the unit hardly drifts over so many, and they outlast a few false fixes
 _SIGMAS_PER_DEVIATION = 1.5  # of a Gaussian, per median absolute deviation
 
 
@@ -55,3 +57,32 @@ def learn_length_correction(poses: Poses, component: np.ndarray, priors: PriorTa
     independent_pairs = min(way[-1] / span, len(log_ratios))  # Overlapping ones share errors.
     variance = scatter**2 / independent_pairs
     return float(np.exp(mean**3 / (mean**2 + variance)))
+
+
+def log_units_from_fixes(poses: Poses, component: np.ndarray, priors: PriorTable) -> np.ndarray:
+    """(n,): a first guess for one camera, from the same ratios, but by a running median."""
+    fixes = priors[priors.receivers[1]]
+    if len(fixes) < 2:
+        return np.zeros(poses.size)
+    sigma = np.median(fixes.mean_information[:, TRANSLATION]) ** -0.5
+    for apart in (2**power for power in range(len(fixes).bit_length())):
+        first = np.arange(max(len(fixes) - apart, 1))
+        second = np.minimum(first + apart, len(fixes) - 1)
+        measured_by_both = fixes.projector[first, 3:, 3:] @ fixes.projector[second, 3:, 3:]
+        ways = times(measured_by_both, fixes.position[second] - fixes.position[first])
+        by_fixes = np.linalg.norm(ways, axis=1)
+        if np.percentile(by_fixes, 75) > _LEAST_SIGMAS * sigma:
+            break
+    ends = fixes.keyframe[[first, second]]
+    by_odometry = np.linalg.norm(poses.t[:, ends[1]] - poses.t[:, ends[0]], axis=0)
+    usable = (by_fixes > hyper.OUTLIER_SIGMAS * sigma) & (
+        by_fixes > np.percentile(by_fixes, 75) / 4
+    )
+    usable &= (by_odometry > 0) & (component[ends[0]] == component[ends[1]])
+    if not usable.any():
+        return np.zeros(poses.size)
+    log_ratios = np.log(by_fixes[usable] / by_odometry[usable])
+    smooth = median_filter(
+        log_ratios, _UNIT_WINDOW, mode="nearest" if len(log_ratios) < _UNIT_WINDOW else "mirror"
+    )
+    return np.interp(np.arange(poses.size), ends.mean(axis=0)[usable], smooth)

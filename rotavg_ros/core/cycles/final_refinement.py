@@ -91,7 +91,7 @@ def refine(
     refinement = Refinement(
         graph,
         Estimate(start.poses, levels, calibration_prior, long.calibration, start.states),
-        _levels_within_long_cycles(problem, edges, long),
+        _levels_within_long_cycles(problem, edges, long.levels),
         problem.config.seed,
         tolerance=_TOLERANCE,
         edge_weights=graph.between.robust_weights(squared_errors[rows], FINAL_WIDTH),
@@ -109,14 +109,14 @@ def _unbounded_level_prior(tree: OdometryTree) -> LevelPrior:
 
 
 def _levels_within_long_cycles(
-    problem: Problem, edges: ModelledEdges, long: Estimate
+    problem: Problem, edges: ModelledEdges, long_levels: np.ndarray
 ) -> LearnLevels:
     """Learn the levels, but let the steps be no noisier than the long cycles showed.
 
     Among all edges, short cycles prevail. They would blame the steps for the noise of neighbouring
     loops. Near edges share the steps' errors, so with those the steps may be no quieter either.
     """
-    tree, of_steps = problem.tree, by_part(long.levels)[:, ODOMETRY]
+    tree, of_steps = problem.tree, by_part(long_levels)[:, ODOMETRY]
     lowest, highest = np.zeros((2, 3)), np.full((2, 3), np.inf)
     highest[:, ODOMETRY] = of_steps
     if NEAR in edges.kinds:
@@ -126,7 +126,7 @@ def _levels_within_long_cycles(
 
     # Against sensors, steps and near edges together drift as far as the steps did alone.
     learn = _unbounded_level_prior(tree).learn_between(lowest, highest)
-    shows_lengths = any(sensor.measures_positions(long) for sensor in problem.sensors)
+    shows_lengths = any(sensor.measures_positions for sensor in problem.sensors)
     least_combined = of_steps * [1, hyper.LASTING_LENGTH_ERROR if shows_lengths else 0]
     stiffness = near_edge_stiffness(edges, tree.step_count)
 

@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import expit
 
 from rotavg_ros.core.absolute.alignment import World
+from rotavg_ros.core.algebra.twists import SPATIAL
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.bypass import bypass_costs
 from rotavg_ros.core.cycles.final_refinement import calibrate, refine
+from rotavg_ros.core.cycles.length_drift import lengths_drift
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree, tree_costs
 from rotavg_ros.core.cycles.problem import Inliers, Problem
 from rotavg_ros.core.cycles.reweighting import Reweighting, average
@@ -22,6 +24,7 @@ from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.modelled_edges import with_positions_as_sent
 from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
+from rotavg_ros.core.model.unit_drift import LOG_UNIT
 
 _MOST_JOININGS = 8  # a safeguard; each round mends at least the earliest drive that is misplaced
 
@@ -33,6 +36,7 @@ class Measurements(NamedTuple):
     edges: EdgeTable
     world: World | None  # None without priors
     sensors: Sequence[SensorFactors]  # any others
+    log_units: np.ndarray | None = None  # as in `MotionStatistics`
 
 
 class SolvedDrive(NamedTuple):
@@ -43,6 +47,7 @@ class SolvedDrive(NamedTuple):
     estimate: Estimate
     weights: np.ndarray  # for each of the inliers' rows
     iterations: int  # of IRLS
+    lengths_drift: bool  # as in `Status`
 
 
 def full_solve(
@@ -51,6 +56,7 @@ def full_solve(
     """The numbers are those of docs/method.md."""
     short_cycles = _weigh_short_cycles(measurements, config, rng)  # 1
     problem, inliers, estimate = _search(short_cycles, config, required_log_odds)  # 2
+    drift = not config.monocular and lengths_drift(short_cycles.tree, short_cycles.pairs)
     del short_cycles  # The factorisations need the room.
     world, others = measurements.world, measurements.sensors
     problem, estimate = with_sensors(problem, inliers, estimate, world, others)
@@ -65,13 +71,13 @@ def full_solve(
     if not config.refine:
         averaged = average(problem, rows, estimate)
         estimate = estimate._replace(poses=averaged.poses)
-        return SolvedDrive(problem, inliers, estimate, averaged.weights, averaged.iterations)
+        return SolvedDrive(problem, inliers, estimate, averaged.weights, averaged.iterations, drift)
     at_rest = replace(problem, tree=problem.tree.with_gaps_at(estimate.poses))
     long_cycles = calibrate(at_rest, rows, estimate)  # 5
     estimate, weights = refine(
         at_rest, rows, estimate, long_cycles, reweighting.squared_errors
     )  # 6
-    return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations)
+    return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations, drift)
 
 
 def _average_and_reweigh(
@@ -103,6 +109,8 @@ def _weigh_short_cycles(
     measurements: Measurements, config: Config, rng: np.random.Generator
 ) -> ShortCycles:
     count, motion = measurements.keyframe_count, MotionStatistics.of(measurements.edges)
+    if measurements.log_units is not None:
+        motion = replace(motion, space=SPATIAL, log_units=measurements.log_units)
     edges = with_positions_as_sent(measurements.edges, motion)
     costs = tree_costs(count, edges, motion, rng)
     short_cycles = ShortCycles(OdometryTree.of(count, edges, motion, costs), config.gate)
@@ -143,4 +151,11 @@ def solution_of(solved: SolvedDrive) -> Solution:
         states=estimate.states,
         model=LearnedModel(tree.motion, estimate.levels, estimate.calibration_prior, guess_sigmas),
         alignment=alignment,
+        units=_units(solved),
+        lengths_drift=solved.lengths_drift,
     )
+
+
+def _units(solved: SolvedDrive) -> np.ndarray | None:
+    applied = solved.problem.tree.motion.log_units
+    return None if applied is None else np.exp(applied + solved.estimate.states[LOG_UNIT][:, 0])

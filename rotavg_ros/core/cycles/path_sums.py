@@ -108,6 +108,10 @@ class PathSums:
         beyond_linear = (
             bending * space.part * edges.motion.step_length * edges.path_lengths[:, None]
         )
+        motion = edges.motion
+        # A drifting unit moves a cycle's far parts, which lie at most half its way off.
+        reach = motion.step_length * edges.path_lengths / 2
+        by_unit = 0.0 if motion.log_units is None else _by_unit(edges, reach)
         return CycleErrors(
             edges=edges,
             error=residuals - means[:, :, 0],
@@ -115,7 +119,7 @@ class PathSums:
             step_covariances=step_covariances,
             sqrt_covariance=edges.sqrt_covariance,
             level_index=edges.level_index,
-            numerical_variances=beyond_linear**2 + self._rounding(edges),
+            numerical_variances=beyond_linear**2 + by_unit + self._rounding(edges),
             from_world=from_world,
         )
 
@@ -139,6 +143,10 @@ class PathSums:
         from_first = to_edge @ space.shift(second_end.t - first_end.t) @ space.turn(first_end.R)
         noise = [from_first @ first.sqrt_covariance, second.sqrt_covariance]
         measured_by_both = (first.measured_parts & second.measured_parts)[:, space.part]
+        by_unit: np.ndarray | float = 0.0
+        if second.motion.log_units is not None and not second.motion.log_units.any():
+            # Before any estimate, the two sides of a revisit are in units of their own.
+            by_unit = _by_unit(second, np.sqrt(so3.squared_norm(second_end.t - first_end.t)))
         return CycleErrors(
             edges=second,
             error=(residuals + means[:, :, 0]) * measured_by_both,
@@ -146,7 +154,7 @@ class PathSums:
             step_covariances=older_covariances + newer_covariances,
             sqrt_covariance=np.concatenate(noise, axis=2),
             level_index=np.concatenate([first.level_index, second.level_index], axis=1),
-            numerical_variances=self._rounding(second),
+            numerical_variances=by_unit + self._rounding(second),
             from_world=from_older,
         )
 
@@ -219,6 +227,12 @@ class PathSums:
     def _rounding(self, edges: ModelledEdges) -> np.ndarray:
         parts = edges.space.parts
         return _ROUNDING * diagonals(self.covariances[edges.j]).sum(axis=1) @ parts @ parts.T
+
+
+def _by_unit(edges: ModelledEdges, metres: np.ndarray) -> np.ndarray:
+    """(m, d): the variances that one camera's unit adds to those lengths, over the edges' paths."""
+    sigmas = edges.motion.unit_sigmas(edges.path_lengths) * metres
+    return sigmas[:, None] ** 2 * edges.space.part
 
 
 def hinges_of(steps: ModelledEdges) -> np.ndarray:

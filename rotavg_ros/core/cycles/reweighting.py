@@ -26,6 +26,7 @@ from rotavg_ros.core.model.noise_levels import (
     near_edge_stiffness,
 )
 from rotavg_ros.core.model.solution import Estimate, Solution
+from rotavg_ros.core.model.unit_drift import in_estimated_units
 from rotavg_ros.core.refinement.factor_graph import FactorGraph
 from rotavg_ros.core.refinement.gauss_newton import Refinement
 
@@ -41,7 +42,7 @@ _HEADROOM = np.array([2, 2, 1])  # by kind: how far a level may rise above the s
 
 def average(problem: Problem, rows: np.ndarray, start: Estimate) -> Solution:
     """IRLS over these of the tree's edges, warm-started; then the positions."""
-    edges, cost = problem.tree.edges[rows], problem.config.cost
+    edges, cost = in_estimated_units(problem.tree.edges[rows], start), problem.config.cost
     table = calibrated(edges.table, edges.kinds, start.calibration, edges.motion.step_length)
     variances = edges.variances(start.levels)
     if problem.priors:
@@ -75,14 +76,16 @@ class Reweighting:
         revisits, accepted = self.inliers.revisits, self.inliers.accepted
         rows = revisits.rows_of(accepted & (revisits.sizes >= _FEWEST_FOR_A_MEDIAN))
         poses, levels = self.estimate.poses, self.estimate.levels
-        self.squared_errors[rows] = self._tree.edges[rows].squared_errors(poses, levels)
+        self.squared_errors[rows] = self._edges(rows).squared_errors(poses, levels)
         self._split_off_outliers(accepted, hyper.LARGE_SIGMAS)
         self.needs_averaging = False
 
     def reweigh_cycles(self) -> None:
         """Weigh every revisit against all the others, and change the verdicts that call for it."""
-        leaders = self._tree.edges[self.inliers.revisits.leaders]
-        left_out = self._leave_one_out(leaders)
+        refinement = self._refine()
+        leaders = self._edges(self.inliers.revisits.leaders)
+        left_out = LeaveOneOut(leaders, self.inliers, refinement, self._problem.config.seed)
+        del refinement  # with its factorisation
         self._weigh(leaders, left_out)
         gains = self._gains(left_out)
         changing = _unrelated(gains, self.inliers.accepted, left_out)
@@ -106,6 +109,9 @@ class Reweighting:
     def _forced(self) -> np.ndarray:
         revisits = self.inliers.revisits
         return revisits.having(self._tree.edges.table.forced[revisits.rows])
+
+    def _edges(self, rows: np.ndarray) -> ModelledEdges:
+        return in_estimated_units(self._tree.edges[rows], self.estimate)
 
     def _accept(self, accepted: np.ndarray) -> None:
         self.inliers = self.inliers._replace(accepted=accepted)
@@ -135,7 +141,7 @@ class Reweighting:
         ]
         self._accept(accepted & firm)
 
-    def _leave_one_out(self, leaders: ModelledEdges) -> LeaveOneOut:
+    def _refine(self) -> Refinement:
         seed = self._problem.config.seed
         refinement = Refinement(
             self._factor_graph(), self.estimate, self._learn_levels, seed, reweigh_edges=False
@@ -143,7 +149,7 @@ class Reweighting:
         self.estimate = refinement.estimate
         self.squared_errors = np.zeros(len(self._tree.edges))
         self.squared_errors[self.inliers.rows(self._tree)] = (refinement.edge_residuals**2).sum(1)
-        return LeaveOneOut(leaders, self.inliers, refinement, seed)
+        return refinement
 
     def _weigh(self, leaders: ModelledEdges, left_out: LeaveOneOut) -> None:
         levels, gate = self.estimate.levels, self._problem.config.gate

@@ -26,6 +26,7 @@ from rotavg_ros.core.model.calibration import HELD_FIXED
 from rotavg_ros.core.model.calibration_hypotheses import gross_prior
 from rotavg_ros.core.model.edge_noise import STEP_ROTATION, STEP_TRANSLATION, by_part
 from rotavg_ros.core.model.solution import Estimate
+from rotavg_ros.core.model.unit_drift import first_units
 
 _OTHER_STEP_LEVELS = 3.0, 10.0, 1 / 3  # times the short cycles'; a run finds its way from so near
 _RETRIES = 2  # each with one of the best losers put first
@@ -47,7 +48,8 @@ def search_revisits(
     if problem.tree is not as_sent.tree:
         near_log_odds = short_cycles.near_log_odds_against(problem.tree)
     accepted = best.accepted | (near_log_odds > required_log_odds)
-    return problem, Inliers(short_cycles.revisits, accepted), best.estimate
+    states = first_units(best.estimate.poses.size) if config.monocular else {}
+    return problem, Inliers(short_cycles.revisits, accepted), best.estimate._replace(states=states)
 
 
 def _regroup_without_false_loops(short_cycles: ShortCycles, accepted: np.ndarray) -> bool:

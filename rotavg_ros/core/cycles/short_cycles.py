@@ -48,8 +48,8 @@ class ShortCycles:
         self._near_rows = closing[(edges.table.kinds[closing] != LOOP) | measures_nothing]
         self._near_cycles = tree.odometry.cycles(edges[self._near_rows])
         self._rows = np.setdiff1d(closing, self._near_rows[tell_nothing(self._near_cycles)])
-        self._pairs = neighbouring_pairs(edges, self._rows[edges.kinds[self._rows] == LOOP])
-        first, second = self._pairs
+        self.pairs = neighbouring_pairs(edges, self._rows[edges.kinds[self._rows] == LOOP])
+        first, second = self.pairs
         self._pair_cycles = tree.odometry.pair_cycles(edges[first], edges[second])
         self.pairs_across_drives = pairs_across_drives(tree)
         self._odds_across_drives = np.full(self.pairs_across_drives.shape[1], -np.inf)
@@ -60,7 +60,7 @@ class ShortCycles:
         edges, rows = self.tree.edges, self._rows
         near_rows = rows[(edges.kinds[rows] != LOOP) & (edges.learning_weights[rows] >= 1)]
         # Pairs have loops in common, so together they count only as often as there are loops.
-        pair_weight = len(np.unique(edges.j[self._pairs[1]])) / (len(self._pair_cycles) + 1)
+        pair_weight = len(np.unique(edges.j[self.pairs[1]])) / (len(self._pair_cycles) + 1)
         samples = [
             (self._cycles_of(thinned(near_rows, _SAMPLE)), 1.0),
             (self._pair_cycles[thinned(self._closest_pairs(true_rows), _SAMPLE)], pair_weight),
@@ -72,7 +72,7 @@ class ShortCycles:
         self.noise = noise
         log_odds = agreement(self._pair_cycles, noise.levels, noise.pair_mixture)
         log_odds = np.r_[log_odds, self._odds_across_drives]
-        pairs = np.hstack([self._pairs, self.pairs_across_drives])
+        pairs = np.hstack([self.pairs, self.pairs_across_drives])
         self.revisits = Revisits.grouped(self.tree, self._rows, pairs, log_odds)
         self.near_log_odds = self.near_log_odds_against(self.tree)
 
@@ -104,7 +104,7 @@ class ShortCycles:
         return self._near_cycles[np.searchsorted(self._near_rows, near_rows)]
 
     def _closest_pairs(self, among_rows: np.ndarray | None) -> np.ndarray:
-        edges, (first, second) = self.tree.edges, self._pairs
+        edges, (first, second) = self.tree.edges, self.pairs
         chosen = np.ones(len(first), bool)
         if among_rows is not None:
             chosen = np.isin(first, among_rows) & np.isin(second, among_rows)

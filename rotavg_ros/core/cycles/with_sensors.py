@@ -77,7 +77,7 @@ def with_lasting_errors(
     if not learned:
         return None
     alignment = white._replace(biases=(heights and heights.bias, fixes and fixes.bias))
-    if fixes and may_calibrate(config):
+    if fixes and may_calibrate(config) and not config.monocular:
         alignment = alignment._replace(length_correction=fixes.length_correction)
     tree = tree.in_space(alignment.length_correction / white.length_correction)
     estimate = estimate._replace(levels=learned.levels)

@@ -147,6 +147,24 @@ class EdgeTable:
     def with_lengths_times(self, multiplier: float) -> "EdgeTable":
         return self if multiplier == 1 else replace(self, i_t_j=self.i_t_j * multiplier)
 
+    @property
+    def parents(self) -> np.ndarray:
+        """The keyframe that each edge was sent from."""
+        return np.where(self.flipped, self.j, self.i)
+
+    def in_units(self, units: np.ndarray | None) -> "EdgeTable":
+        """With lengths and their sigmas times the parent's entry of `units`, or else the last."""
+        if units is None:
+            return self
+        multipliers = units.take(self.parents, mode="clip")
+        covariance, rows = self.covariance.copy(), np.flatnonzero(self.has_covariance)
+        by_axis = np.where(np.arange(6) < 3, multipliers[rows, None], 1.0)
+        for row, factors in zip(rows, by_axis[:, :, None] * by_axis[:, None], strict=True):
+            covariance[row] = covariance[row] * factors
+        variances = self.stated_variances * [np.ones(len(self)), multipliers**2]
+        lengths = self.i_t_j * multipliers
+        return replace(self, i_t_j=lengths, stated_variances=variances, covariance=covariance)
+
     def rotation_residuals(self, world_R: np.ndarray) -> np.ndarray:
         """(3, m): the world-frame turn that would take keyframe j to where its edge puts it."""
         if len(self) > _BLOCK:

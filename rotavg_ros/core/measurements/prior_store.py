@@ -8,6 +8,7 @@ import numpy as np
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Key
 from rotavg_ros.core.measurements.graph import Graph
+from rotavg_ros.core.measurements.plane import Plane
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.measurements.prior_table import PriorTable
 
@@ -22,7 +23,7 @@ class PriorStore:
         self.last_position = 0  # the length of `attached` up to the last prior with a position
         self._index, self._stamps = graph.index, graph.stamps
         self._seen: set[object] = set()
-        self._table = PriorTable.of([], graph.index, graph.stamps)
+        self._tables: dict[Plane | None, PriorTable] = {}
 
     def add(self, prior: Prior, limit: int) -> bool:
         """False if it is a repeat."""
@@ -52,11 +53,13 @@ class PriorStore:
         spread[self.attached[: len(values)]] = values
         return spread[:count]
 
-    def table(self, count: int) -> PriorTable:
+    def table(self, count: int, plane: Plane | None) -> PriorTable:
         """The first `count` of those attached."""
-        table = self._table
+        table = self._tables.get(plane) or PriorTable.of([], self._index, self._stamps)
         if count > len(table):
             new = [self.received[row] for row in self.attached[len(table) : count]]
-            more = PriorTable.of(new, self._index, self._stamps)
-            self._table = table = table.followed_by(more)
+            if plane:
+                new = list(map(plane.prior, new))
+            table = table.followed_by(PriorTable.of(new, self._index, self._stamps))
+            self._tables = {plane: table}
         return table[:count]

@@ -160,9 +160,10 @@ class SensorFactors(Factors):
         """Each factor's, in its own sigmas."""
         return (times(self.whitening(), self.residuals(estimate)) ** 2).sum(axis=1)
 
-    def measures_positions(self, estimate: Estimate) -> bool:
-        by_shifts = self.whitening()[:, None] @ self.jacobians(estimate)[..., 3:]
-        return bool(by_shifts.any()) and not self.fixes_gauge
+    @property
+    def measures_positions(self) -> bool:
+        """Whether they show how long the steps are."""
+        return not self.fixes_gauge
 
     def first_width(self, estimate: Estimate) -> float:
         return first_width(self.squared_errors(estimate))

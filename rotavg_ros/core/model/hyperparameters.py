@@ -55,6 +55,13 @@ DRIFT_PER_NOISE = 0.07  # Drift that the loops cannot prove is at most this shar
 CALIBRATION_NATS = 2.0  # against a term, which does harm where it is none; as much again if gross
 SURCHARGE_NATS = 6.0  # more, where its evidence is overstated or its effect already allowed for
 
+# --- One camera: the logarithm of its unit of length ---
+
+UNIT_WALK = 0.005  # over one step
+UNIT_WALK_IN_TURNS = 0.25  # over a radian, which takes the points that carry the unit out of view
+UNIT_TREND = 0.003  # for each step, all along the drive; the unit often shrinks or grows steadily
+NEW_UNIT = 2.0  # at a gap, where the front-end has begun again
+
 # --- True and false revisits ---
 
 DEFAULT_GATE = 5.0  # sigmas: the `gate` setting at which the model is taken as it is

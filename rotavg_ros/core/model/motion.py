@@ -29,6 +29,8 @@ class MotionStatistics:
     step_angle: float  # rad; a turn by this much counts as a step too
     unmeasured_sigmas: np.ndarray  # (2,): a stated sigma beyond these means "not measured"
     place_steps: float  # how far apart the two ends of a place match lie; zero if nothing shows it
+    # For one camera, (n,): the logarithms of the units by which lengths have been multiplied.
+    log_units: np.ndarray | None = None
 
     @staticmethod
     def of(edges: EdgeTable) -> "MotionStatistics":
@@ -60,6 +62,11 @@ class MotionStatistics:
     def place_sigmas(self) -> np.ndarray:
         """(2,): those of a place match that states none."""
         return self.place_steps * np.array([self.step_angle, self.step_length])
+
+    def unit_sigmas(self, path_lengths: np.ndarray) -> np.ndarray:
+        """For one camera: how far the unit is off on average, as a share, along so many steps."""
+        by_walk = hyper.UNIT_WALK**2 * path_lengths / 3
+        return np.sqrt(by_walk + (hyper.UNIT_TREND * path_lengths / 2) ** 2)
 
     def in_steps(self, edges: EdgeTable) -> np.ndarray:
         """How far each edge goes or turns. Without a translation, standing cannot be told."""

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import SPATIAL
+from rotavg_ros.core.measurements.edge_table import TRANSLATION
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.factors import FINAL_WIDTH, SensorFactors, cauchy_weights
@@ -54,6 +55,10 @@ class PriorFactors(SensorFactors):
 
     def renumbered(self, number: np.ndarray) -> "PriorFactors":
         return replace(self, keyframes=number[self.keyframes], table=self.table.renumbered(number))
+
+    @property
+    def measures_positions(self) -> bool:
+        return bool(self.table.dimensions[:, TRANSLATION].any())
 
     def residuals(self, estimate: Estimate) -> np.ndarray:
         return self.table.residuals(estimate.poses)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.edge_table import EdgeTable
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model.calibration import HELD_FIXED, NO_CALIBRATION
 from rotavg_ros.core.model.motion import MotionStatistics
@@ -68,6 +69,8 @@ class Solution:
     sensors_used: int = 0  # how many sets of factors, besides edges and priors
     model: LearnedModel | None = None
     alignment: WorldAlignment | None = None  # With it, the poses stand in the priors' frame.
+    units: np.ndarray | None = None  # (n,): for one camera, the length of each keyframe's unit
+    lengths_drift: bool = False  # as in `Status`
     fallback: str | None = None  # as in `Status`
 
     @property
@@ -87,3 +90,7 @@ class Solution:
     @property
     def length_correction(self) -> float:
         return self.alignment.length_correction if self.alignment else 1.0
+
+    def with_true_lengths(self, edges: EdgeTable) -> EdgeTable:
+        """For edges as they were sent. A later keyframe has the unit of the last solved one."""
+        return edges.in_units(self.units).with_lengths_times(self.length_correction)

@@ -20,8 +20,8 @@ from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.growing_inverse import CAPACITY
 from rotavg_ros.core.online.live_poses import LivePoses
 from rotavg_ros.core.online.outlier_screen import Drift, NewLoop, OutlierScreen
-from rotavg_ros.core.online.scalar_edges import UNMEASURED, ScalarNoise, predicted
-from rotavg_ros.core.online.scalar_poses import difference
+from rotavg_ros.core.online.scalar_edges import UNMEASURED, ScalarNoise
+from rotavg_ros.core.online.scalar_poses import compose, difference
 from rotavg_ros.core.online.tail_correction import corrected_tail
 
 _MOST_LOOPS = CAPACITY  # that are deferred; so many are worth a new factorisation
@@ -47,6 +47,7 @@ class ConsistencyCheck:
         self._noise, self._space = ScalarNoise(edges, levels), edges.space
         self._screen = OutlierScreen(self._noise, edges.motion.step_length, solved_drift)
         self._rotation_axes, self._translation_axes = edges.space.parts.sum(axis=0).tolist()
+        self._is_metric = edges.motion.log_units is None  # Otherwise no miss is too far.
         self._last_pinned = self._pinned_before = 0  # the last two keyframes whose loop held
         self._deferred: list[int] = []  # rows of the graph's edges
         self._ruled_out: list[int] = []
@@ -113,12 +114,18 @@ class ConsistencyCheck:
         """The probability of an edge that closes a long cycle, and the poses after it."""
         older, newer = sorted((graph.sources[row], graph.targets[row]))
         edge, is_loop = graph.edges[row], newer - older > NEAR_SPAN
-        wanted = predicted(edge, live[older], forward=graph.sources[row] == older)
-        variances = self._noise.variances(edge, LOOP) if is_loop else self._noise.typical[LOOP]
+        wanted = compose(live[older], live.measured(graph, row, graph.sources[row] == older))
+        variances = self._noise.typical[LOOP]
+        if is_loop:
+            variances = self._noise.variances(edge, LOOP, live.unit(graph.sources[row]))
         loop = NewLoop(older, newer, wanted, variances)
         if fitted := self._fitted(loop, graph, live, gate):
             return _TRUE, fitted
-        if is_loop and self._screen.rules_out(loop, graph, live, gate, run_worth_weighing):
+        if (
+            is_loop
+            and self._is_metric
+            and self._screen.rules_out(loop, graph, live, gate, run_worth_weighing)
+        ):
             self._ruled_out.append(row)
             return _FALSE, live
         return None

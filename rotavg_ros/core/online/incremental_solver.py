@@ -56,7 +56,7 @@ class IncrementalSolver:
         self.rejected_run: list[int] = []  # the longest of edges that agree and are not accepted
         self._levels, self._near_mixture = levels, solved.inliers.near_mixture
         self._tree = growing = GrowingTree(tree)
-        self._numbers = numbers = Renumbering(growing, order, solution.length_correction)
+        self._numbers = numbers = Renumbering(growing, order, solution)
         self.validator = LoopValidator(solved, graph_rows[tree.source_rows], growing, numbers.edges)
         self._likely: dict[LiveRevisit, int] = {}  # pending, with the keyframes at their last loop
 

@@ -7,9 +7,9 @@ from itertools import chain
 import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.edge_table import EdgeTable
 from rotavg_ros.core.measurements.graph import Graph
+from rotavg_ros.core.measurements.plane import Plane
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.scalar_poses import (
@@ -24,8 +24,12 @@ from rotavg_ros.core.online.scalar_poses import (
 class LivePoses:
     """New steps are corrected as the solution `calibrated_by` says, if there is one."""
 
-    def __init__(self, solved: Poses, calibrated_by: Solution | None = None) -> None:
-        self.solved = solved
+    def __init__(
+        self, solved: Poses, calibrated_by: Solution | None = None, plane: Plane | None = None
+    ) -> None:
+        in_world = bool(calibrated_by and calibrated_by.alignment)
+        self.solved, self.plane = plane.poses(solved, in_world) if plane else solved, plane
+        self._units = calibrated_by.units if calibrated_by else None
         self._solved_count = solved.size
         self._tail: list[ScalarPose] = []
         self._length_correction, self._step_length = 1.0, 1.0
@@ -54,7 +58,7 @@ class LivePoses:
                 continue
             forward = graph.targets[row] == index
             parent = graph.sources[row] if forward else graph.targets[row]
-            self._tail.append(compose(self[parent], self._motion(graph.edges[row], forward)))
+            self._tail.append(compose(self[parent], self._step(graph, row, forward)))
 
     def first(self, count: int) -> Poses:
         R, t = self.solved.followed_by(self.of_tail(self._solved_count, count))
@@ -73,16 +77,29 @@ class LivePoses:
         live._tail = [*self._tail[: first - self._solved_count], *new]
         return live
 
-    def _motion(self, edge: Edge, forward: bool) -> ScalarPose:
+    def unit(self, keyframe: int) -> float:
+        """What multiplies the lengths of the edges that were sent from it."""
+        if self._units is None:
+            return self._length_correction
+        return float(self._units[min(keyframe, len(self._units) - 1)])
+
+    def measured(self, graph: Graph, row: int, forward: bool) -> ScalarPose:
+        """An edge, or unless `forward` its inverse, with its true length."""
+        edge, unit = graph.edges[row], self.unit(graph.sources[row])
         translation = edge.translation or NO_TRANSLATION
-        if self._length_correction != 1:
-            translation = tuple(value * self._length_correction for value in translation)
+        if unit != 1:
+            translation = tuple(value * unit for value in translation)
         motion = edge.quat_xyzw + translation
         if not forward:
             motion = inverse(motion)
+        return self.plane.motion(motion) if self.plane else motion
+
+    def _step(self, graph: Graph, row: int, forward: bool) -> ScalarPose:
+        motion = self.measured(graph, row, forward)
         if self._calibration is None:
             return motion
-        return compose(motion, self._correction(motion, self._calibration))
+        motion = compose(motion, self._correction(motion, self._calibration))
+        return self.plane.motion(motion) if self.plane else motion
 
     def _correction(self, step: ScalarPose, calibration: list[float]) -> ScalarPose:
         """As in calibration.py, to first order in the small angle that it is."""

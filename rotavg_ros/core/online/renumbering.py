@@ -4,6 +4,7 @@ import numpy as np
 
 from rotavg_ros.core.measurements.edge_table import EdgeTable
 from rotavg_ros.core.model.modelled_edges import ModelledEdges, with_positions_as_sent
+from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.growing_tree import GrowingTree
 
 
@@ -12,8 +13,8 @@ class Renumbering:
 
     arrived: EdgeTable  # the graph's edges
 
-    def __init__(self, tree: GrowingTree, order: np.ndarray, length_correction: float) -> None:
-        self._tree, self._length_correction = tree, length_correction
+    def __init__(self, tree: GrowingTree, order: np.ndarray, solution: Solution) -> None:
+        self._tree, self._solution = tree, solution
         self._rank = np.argsort(order)
         self.is_needed = bool((np.diff(order) < 0).any())
 
@@ -23,7 +24,7 @@ class Renumbering:
         return np.where(arrived < len(self._rank), self._rank.take(arrived, mode="clip"), arrived)
 
     def table(self, rows: np.ndarray | slice) -> EdgeTable:
-        edges = self.arrived[rows].with_lengths_times(self._length_correction)
+        edges = self._solution.with_true_lengths(self.arrived[rows])
         if self.is_needed:
             edges = edges.renumbered(self.keyframes(edges.i), self.keyframes(edges.j))
         return with_positions_as_sent(edges, self._tree.motion)

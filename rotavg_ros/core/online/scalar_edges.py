@@ -1,4 +1,4 @@
-"""One edge's prediction and noise in plain floats. Variances are six, rotation first."""
+"""One edge's noise in plain floats. Variances are six, rotation first."""
 
 import math
 
@@ -8,7 +8,6 @@ from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.edge_table import LOOP, NO_MOTION, is_placeholder
 from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
-from rotavg_ros.core.online.scalar_poses import NO_TRANSLATION, ScalarPose, compose, inverse
 
 UNMEASURED = 1e30  # m^2, as a variance
 
@@ -22,14 +21,14 @@ class ScalarNoise:
         self._of_place = np.repeat(edges.motion.place_sigmas**2, 3).tolist()
         self._times_stated = _by_kind_and_axis(by_part(levels) / stated)
 
-    def variances(self, edge: Edge, kind: int) -> list[float]:
+    def variances(self, edge: Edge, kind: int, unit: float = 1.0) -> list[float]:
         is_place_match = kind == LOOP and _says_no_motion(edge)
         variances = self.typical[kind]
         if is_place_match and self._of_place[0]:
             variances = self._of_place
         if edge.covariance is not None and not is_placeholder(edge.covariance):
             stated = edge.covariance.diagonal().tolist()
-            variances = stated[3:] + stated[:3]
+            variances = stated[3:] + [variance * unit * unit for variance in stated[:3]]
             if not is_place_match:
                 pairs = zip(variances, self._times_stated[kind], strict=True)
                 variances = [variance * multiplier for variance, multiplier in pairs]
@@ -43,9 +42,3 @@ def _says_no_motion(edge: Edge) -> bool:
 def _by_kind_and_axis(sigmas: np.ndarray) -> list[list[float]]:
     """The squares of `sigmas`, which are by part and kind."""
     return np.repeat(sigmas.T**2, 3, axis=1).tolist()
-
-
-def predicted(edge: Edge, start: ScalarPose, forward: bool) -> ScalarPose:
-    """Where the edge puts its other end."""
-    motion = edge.quat_xyzw + (edge.translation or NO_TRANSLATION)
-    return compose(start, motion if forward else inverse(motion))

@@ -137,7 +137,9 @@ class BetweenLinearization(Linearization):
         self._rows = Rows(at_i, at_j, columns)
 
     def cost(self, estimate: Estimate) -> float:
-        edges = self._factors.edges
+        return self._cost_of(self._factors.edges, estimate)
+
+    def _cost_of(self, edges: ModelledEdges, estimate: Estimate) -> float:
         systematic = times(self._calibration_jacobians, estimate.calibration)
         errors = edges.whitened(edges.residuals(estimate.poses) - systematic, estimate.levels)
         return float(self._weights @ (errors**2).sum(axis=1))

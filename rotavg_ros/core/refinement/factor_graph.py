@@ -11,7 +11,9 @@ from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model.factors import Factors, SensorFactors
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
+from rotavg_ros.core.model.unit_drift import unit_factors
 from rotavg_ros.core.refinement.between_factors import BetweenFactors
+from rotavg_ros.core.refinement.monocular_factors import MonocularFactors
 
 _NO_KEYFRAMES = np.zeros(0, np.intp)
 
@@ -33,14 +35,18 @@ class FactorGraph:
         wanted: np.ndarray = _NO_KEYFRAMES,
         extrapolated: np.ndarray | float = 1.0,
     ) -> None:
-        needed = np.concatenate([wanted, *(sensor.keyframes.ravel() for sensor in sensors)])
+        steps = edges[: len(forest.parent) - 1]
+        units = unit_factors(steps, any(sensor.measures_positions for sensor in sensors))
+        needed = np.concatenate(
+            [wanted, *(other.keyframes.ravel() for other in (*sensors, *units))]
+        )
         loops = edges.kinds == LOOP
         tested = forest.on_paths(edges.i[loops], edges.j[loops])[1:] | bool(sensors)
-        self.between = BetweenFactors(
+        self.between = (MonocularFactors if units else BetweenFactors)(
             forest, edges, needed=needed, tested=tested, extrapolated=extrapolated
         )
         self.sensors = sensors
-        self.factors: list[Factors] = [self.between, *sensors]
+        self.factors: list[Factors] = [self.between, *sensors, *units]
         self.space = edges.space
         self.first_keyframe_is_fixed = not any(factors.fixes_gauge for factors in self.factors)
 

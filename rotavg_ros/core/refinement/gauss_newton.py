@@ -116,7 +116,7 @@ class Refinement:
         graph, system = self._graph, self.system
         samples = system.sample(self.estimate.calibration_prior, _SAMPLES, self._seed)
         states = system.states.by_name(samples.states)
-        of_sensors = system.linearizations[1:]
+        of_sensors = system.linearizations[1 : 1 + len(graph.sensors)]
         for sensor, linearization in zip(graph.sensors, of_sensors, strict=True):
             linearization.allow_for(samples.twists[graph.slot[sensor.keyframes]], states)
         self._degrees_of_freedom = [
