@@ -129,8 +129,6 @@ class Engine:
         due = self._schedule.full_solve_due(last.rejected_run, is_bent)
         if incremental and not due:
             due = incremental.has_undecided_revisit(len(self.graph.keys))
-            # Only a full solve can mend one camera's unit.
-            due |= self.config.monocular and incremental.validator.large_corrections > 0
         if alignment and not due:
             solved_priors = last.solution.prior_count
             due = self._schedule.full_solve_due_for_priors(alignment.weights, solved_priors)

@@ -73,14 +73,14 @@ def _likeliest_succession(
     def cost_of_false(first: np.ndarray | int, end: int) -> np.ndarray:
         return np.where(end > first, hyper.CLEAR_NATS + nats_so_far[end] - nats_so_far[first], 0)
 
-    at_random = track.log_density_of_jumps(np.linalg.norm(track.jumps[firsts[1:] - 1], axis=1))
+    at_random = track.log_densities_of_jumps(firsts[1:])
     scores, previous = np.zeros(len(firsts)), np.full(len(firsts), -1)
     after_wrong_step = np.zeros(len(firsts), bool)
     for run, first in enumerate(firsts[1:], 1):
         so_far = scores[:run] - cost_of_false(lasts[:run] + 1, first)
         rivals = np.union1d(np.arange(max(run - _RIVALS, 0), run), np.argsort(-so_far)[:_RIVALS])
         if_holding, if_wrong = track.log_densities(lasts[rivals], first)
-        if_wrong -= np.inf if live else 0
+        if_wrong -= np.inf if live else hyper.WRONG_STEP_NATS
         options = so_far[rivals] + np.maximum(if_holding, if_wrong) - at_random[run - 1]
         best, as_the_first = options.argmax(), -np.inf if live else -cost_of_false(0, first)
         scores[run] = max(options[best], as_the_first)

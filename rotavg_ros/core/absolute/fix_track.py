@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.special import gammaincinv, logsumexp
+from scipy.special import gammaincinv
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
@@ -18,15 +18,17 @@ from rotavg_ros.core.algebra.twists import times, transposed
 from rotavg_ros.core.measurements.edge_table import ROTATION, TRANSLATION
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
+from rotavg_ros.core.model.motion import weighted_median
 
 NEIGHBOURS = 15  # fixes on one side, which give the heading there
 _ROUNDS = 2  # of reweighting that heading
-_CLEAN_SHARE = 0.3  # of the neighbouring pairs is taken to be free of false fixes
 _LEVER_SHARE = 0.04  # of the way: what the local heading and the scale may be off by
 _JOLT_WINDOW = 5  # steps, whose median outlasts a fault of two
-_LINK_SIGMAS = np.array([1, hyper.TAIL_SIGMAS, hyper.TAIL_SIGMAS**2])
-_LINK_LOG_SHARES = np.log(hyper.TAIL_SHARE) * np.arange(3)
-_JUMP_SIZES_NATS = 4.0  # the log of the room that a jump has: any direction, and sizes of 1 to 1000
+_AS_IT_IS = hyper.DETERMINED_RAD**-2  # the information that holds Q and s where fixes say nothing
+# An error over a long way has the loops' tail, and that tail has one again.
+_TAIL_SIGMAS = hyper.TAIL_SIGMAS ** np.arange(3)
+_TAIL_LOG_SHARES = np.log(hyper.TAIL_SHARE) * np.arange(3)
+_JUMP_NATS = 4.0  # the log of the room that a jump has: any direction, and sizes of 1 to 1000
 
 
 class Displacement(NamedTuple):
@@ -39,108 +41,118 @@ class Displacement(NamedTuple):
 
 
 class FixTrack:
-    """The fixes beside the odometry. Errors are in the priors' axes."""
+    """Errors are in the priors' axes. Arguments `a` and `b` number the fixes."""
 
     def __init__(self, poses: Poses, fixes: PriorTable, step_variances: np.ndarray) -> None:
-        self.fixes = fixes
+        self.fixes, self._noise = fixes, fixes.position_covariances
+        self.dimensions = float(fixes.dimensions[:, TRANSLATION].mean())
         self._points = poses.take(fixes.keyframe).apply(fixes.offset.T).T
-        self._projectors = fixes.projector[:, 3:, 3:]
-        self._noise = fixes.position_covariances
-        self.dimensions = float(np.median(fixes.dimensions[:, TRANSLATION]))
-        self._sum_odometry(poses, step_variances)
+        self._sums = _odometry_sums(poses, fixes.keyframe, step_variances)
+        self._scale, self._drift_rate = 1.0, hyper.GROSS_DRIFT_RAD_PER_STEP
+        self._before = self._after = np.tile(np.eye(3), (len(fixes), 1, 1))  # Q, from either side
+        a, b = np.arange(len(fixes) - 1), np.arange(1, len(fixes))
+        if self.dimensions > 1:
+            self._fit_headings(a, b)
 
-        earlier, later = np.arange(len(fixes) - 1), np.arange(1, len(fixes))
-        self._fit_headings(earlier, later)
         # At a wrong step the heading changes, so either side's may be the one that holds.
-        by_side = [self.errors(earlier, later, Q) for Q in (self._before[:-1], self._after[1:])]
-        self.jumps = by_side[0]
-        squares = np.minimum(*(self._squares(e, self.covariances(earlier, later)) for e in by_side))
+        by_side = np.array([self._errors(a, b, Q) for Q in (self._before[a], self._after[b])])
+        self._jumps = by_side[0]
+        self.squared_jumps = _squares(by_side, self._covariances(a, b)).min(axis=0)
         if len(fixes) > NEIGHBOURS / 2:  # The receiver may claim too little.
-            expected = 2 * gammaincinv(self.dimensions / 2, _CLEAN_SHARE)
-            excess = max(np.quantile(squares, _CLEAN_SHARE) / expected, 1)
-            self._noise, squares = self._noise * excess, squares / excess
-        self.squared_jumps = squares
+            expected = 2 * gammaincinv(self.dimensions / 2, hyper.CLEAN_PRIOR_SHARE)
+            excess = max(_clean_quantile(self.squared_jumps) / expected, 1)
+            self._noise = self._noise * excess
+            self.squared_jumps /= excess
 
-    def errors(self, a: np.ndarray, b: np.ndarray, Q: np.ndarray) -> np.ndarray:
-        way = self._scale * times(Q, self._points[b] - self._points[a])
-        by_fixes = self.fixes.position[b] - self.fixes.position[a]
-        return times(self._projectors[a] @ self._projectors[b], by_fixes - way)
+    def log_densities(self, a: np.ndarray, later: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of a `later` fix, given each of the fixes a: if the odometry holds, and if not."""
+        b = np.full(len(a), later)
+        errors = self._errors(a, b, (self._before[a] + self._after[b]) / 2)
+        covariances, measured = self._covariances(a, b), self._measured_by_both(a, b)
+        within = measured @ covariances @ transposed(measured)
+        volumes = np.linalg.slogdet(2 * np.pi * within + np.eye(3) - measured)[1] / 2
+        by_tail = _squares(errors, covariances)[:, None] / _TAIL_SIGMAS**2 / -2
+        by_tail += _TAIL_LOG_SHARES - self.dimensions * np.log(_TAIL_SIGMAS)
+        metres = np.sqrt((errors**2).sum(axis=1) + np.trace(within, axis1=1, axis2=2))
+        return np.logaddexp.reduce(by_tail, axis=1) - volumes, self._at_random(metres)
 
-    def covariances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        turn, shift, way = self._sums[:, b] - self._sums[:, a]
-        drift = (shift + (turn / 3 + _LEVER_SHARE**2) * way**2) * self._scale**2
-        return self._noise[a] + self._noise[b] + drift[:, None, None] * np.eye(3)
-
-    def log_densities(self, a: np.ndarray, b: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of fix b, given each of the fixes a: if the odometry holds, and if a step is wrong."""
-        later = np.full(len(a), b)
-        errors = self.errors(a, later, (self._before[a] + self._after[later]) / 2)
-        covariances, measured = (
-            self.covariances(a, later),
-            self._projectors[a] @ self._projectors[b],
-        )
-        within = measured @ covariances @ transposed(measured) + np.eye(3) - measured
-        volumes = np.linalg.slogdet(2 * np.pi * within)[1] / 2
-        by_tail = self._squares(errors, covariances)[:, None] / _LINK_SIGMAS**2 / -2
-        by_tail += _LINK_LOG_SHARES - self.dimensions * np.log(_LINK_SIGMAS)
-        at_least = np.sqrt(np.trace(measured @ covariances, axis1=1, axis2=2))
-        anywhere = self.log_density_of_jumps(np.hypot(np.linalg.norm(errors, axis=1), at_least))
-        return logsumexp(by_tail, axis=1) - volumes, anywhere - hyper.WRONG_STEP_NATS
-
-    def log_density_of_jumps(self, metres: np.ndarray) -> np.ndarray:
-        return -self.dimensions * np.log(metres) - _JUMP_SIZES_NATS
+    def log_densities_of_jumps(self, b: np.ndarray) -> np.ndarray:
+        """Were each of these fixes off from the one before at random."""
+        return self._at_random(np.linalg.norm(self._jumps[b - 1], axis=1))
 
     def displacement(self, a: int, b: int) -> Displacement:
         before, after = self._before[a], self._after[b]
-        (error,) = self.errors(np.array([a]), np.array([b]), before[None])
+        (error,) = self._errors(np.array([a]), np.array([b]), before[None])
         turn = so3.nearest((before.T @ after)[None]) if self.dimensions > 1 else None
         keyframes = self.fixes.keyframe
         return Displacement(keyframes[a], keyframes[b], before.T @ error / self._scale, turn)
 
-    def _sum_odometry(self, poses: Poses, step_variances: np.ndarray) -> None:
-        """Up to each fix: the variances of turns and shifts, and the way. A jolt may be wrong."""
-        first, last = self.fixes.keyframe[[0, -1]]
-        steps = np.diff(poses.t[:, first : last + 1])
-        jolts = (
-            steps - median_filter(steps, (1, _JOLT_WINDOW), mode="mirror")
-            if last > first
-            else steps
-        )
-        variances = step_variances[:, first + 1 : last + 1]
-        shifts = variances[TRANSLATION] + so3.squared_norm(jolts) / hyper.TAIL_SIGMAS**2
-        terms = np.array([variances[ROTATION], shifts, np.sqrt(so3.squared_norm(steps))])
-        self._sums = np.c_[np.zeros(3), terms.cumsum(axis=1)][:, self.fixes.keyframe - first]
+    def _at_random(self, metres: np.ndarray) -> np.ndarray:
+        return -self.dimensions * np.log(metres) - _JUMP_NATS
 
-    def _fit_headings(self, earlier: np.ndarray, later: np.ndarray) -> None:
-        """Q from the fixes before each one, and from those after it, by Wahba's problem."""
-        count, self._scale = len(self.fixes), 1.0
-        self._before = self._after = np.tile(np.eye(3), (count, 1, 1))
-        if self.dimensions < 2:
-            return
-        by_odometry, by_fixes = np.diff(self._points, axis=0), np.diff(self.fixes.position, axis=0)
-        measured = self._projectors[earlier] @ self._projectors[later]
-        by_fixes = by_odometry + times(measured, by_fixes - by_odometry)
-        lengths = np.linalg.norm([by_odometry, by_fixes], axis=2)
-        information = 3 / np.trace(self.covariances(earlier, later), axis1=1, axis2=2)
-        misses = lengths[1] - lengths[0]
+    def _measured_by_both(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.fixes.projector[a, 3:, 3:] @ self.fixes.projector[b, 3:, 3:]
+
+    def _errors(self, a: np.ndarray, b: np.ndarray, Q: np.ndarray) -> np.ndarray:
+        by_odometry = self._scale * times(Q, self._points[b] - self._points[a])
+        by_fixes = self.fixes.position[b] - self.fixes.position[a]
+        return times(self._measured_by_both(a, b), by_fixes - by_odometry)
+
+    def _covariances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        _, of_shifts, way = self._sums[:, b] - self._sums[:, a]
+        # The heading has drifted since the first of the fixes that gave it.
+        first, keyframes = np.maximum(a - NEIGHBOURS, 0), self.fixes.keyframe
+        by_noise = (self._sums[ROTATION, b] - self._sums[ROTATION, first]) / 3
+        by_drift = (self._drift_rate * (keyframes[b] - keyframes[first]) / 2) ** 2
+        drift = (of_shifts + (by_noise + by_drift + _LEVER_SHARE**2) * way**2) * self._scale**2
+        return self._noise[a] + self._noise[b] + drift[:, None, None] * np.eye(3)
+
+    def _fit_headings(self, a: np.ndarray, b: np.ndarray) -> None:
+        """By Wahba's problem on the ways from each fix to the next, with Geman-McClure weights."""
+        count, by_odometry = len(self.fixes), np.diff(self._points, axis=0)
+        by_fixes = by_odometry + self._errors(a, b, self._before[a])
+        lengths = np.linalg.norm(by_odometry, axis=1)
+        information = 3 / np.trace(self._covariances(a, b), axis1=1, axis2=2)
+        ends = np.arange(count + NEIGHBOURS)
+        firsts, lasts = np.maximum(ends - NEIGHBOURS, 0), np.minimum(ends, count - 1)  # of windows
+        misses = np.linalg.norm(by_fixes, axis=1) - lengths
         for _ in range(_ROUNDS):
             squares = misses**2 * information
-            usual = hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * np.quantile(
-                squares, _CLEAN_SHARE
-            )
+            usual = hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * _clean_quantile(squares)
             weights = information / (1 + squares / usual) ** 2
             profiles = (weights[:, None] * by_fixes)[:, :, None] * by_odometry[:, None]
             sums = np.concatenate([np.zeros((1, 3, 3)), profiles.cumsum(axis=0)])
-            overall = so3.nearest_matrices(sums[-1:] + np.eye(3))[0]
-            ends = np.arange(count + NEIGHBOURS)
-            windows = sums[ends.clip(max=count - 1)] - sums[(ends - NEIGHBOURS).clip(0)]
-            rotations = so3.nearest_matrices(windows + overall / hyper.DETERMINED_RAD**2)
-            self._before, self._after = rotations[:count], rotations[NEIGHBOURS:]
-            turned = times(rotations[NEIGHBOURS // 2 :][: count - 1], by_odometry)
-            along = weights @ (turned * by_fixes).sum(axis=1) + hyper.DETERMINED_RAD**-2
-            self._scale = along / (weights @ lengths[0] ** 2 + hyper.DETERMINED_RAD**-2)
+            overall = so3.nearest_matrices(sums[-1:] + np.eye(3))
+            rotations = so3.nearest_matrices(sums[lasts] - sums[firsts] + _AS_IT_IS * overall)
+            turned = times(rotations[a + NEIGHBOURS // 2], by_odometry)
+            along = weights @ (turned * by_fixes).sum(axis=1)
+            self._scale = (along + _AS_IT_IS) / (weights @ lengths**2 + _AS_IT_IS)
             misses = np.linalg.norm(by_fixes - self._scale * turned, axis=1)
+        self._before, self._after = rotations[:count], rotations[NEIGHBOURS:]
 
-    @staticmethod
-    def _squares(errors: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-        return (errors * np.linalg.solve(covariances, errors[:, :, None])[:, :, 0]).sum(axis=1)
+        # How fast the heading drifts shows in how the two sides put each way.
+        apart = np.linalg.norm(times(self._before[a] - self._after[a], by_odometry), axis=1)
+        spans = self.fixes.keyframe[lasts[a + NEIGHBOURS]] - self.fixes.keyframe[firsts[a]]
+        rates = apart / (lengths * spans / 2 + 1e-30)
+        self._drift_rate = max(self._drift_rate, weighted_median(rates, lengths))
+
+
+def _odometry_sums(poses: Poses, keyframes: np.ndarray, step_variances: np.ndarray) -> np.ndarray:
+    """(3, m): up to each keyframe, the variances of the turns and of the shifts, and the way."""
+    first, end = keyframes[0], keyframes[-1] + 1
+    positions = poses.t[:, first:end]
+    steps = np.diff(positions, prepend=positions[:, :1])
+    jolts = steps - median_filter(steps, (1, _JOLT_WINDOW), mode="mirror")
+    of_turns, of_shifts = step_variances[:, first:end]
+    of_shifts = of_shifts + so3.squared_norm(jolts) / hyper.TAIL_SIGMAS**2  # A jolt may be wrong.
+    terms = np.array([of_turns, of_shifts, np.sqrt(so3.squared_norm(steps))])
+    terms[:, 0] = 0
+    return terms.cumsum(axis=1)[:, keyframes - first]
+
+
+def _clean_quantile(values: np.ndarray) -> float:
+    return float(np.sort(values)[int(hyper.CLEAN_PRIOR_SHARE * len(values))])
+
+
+def _squares(errors: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    return (errors * times(np.linalg.inv(covariances), errors)).sum(axis=-1)

@@ -46,6 +46,9 @@ def learn_length_correction(poses: Poses, component: np.ndarray, priors: PriorTa
 
     by_odometry, by_fixes = distances(points), distances(fixes.position)
     usable = (by_odometry > _LEAST_SIGMAS * sigma) & (component == component[partner])
+    usable &= way[partner] - way <= _FEWEST_SPANS * max(
+        span, np.median(legs)
+    )  # Not across an outage.
     if usable.sum() < _FEWEST_PAIRS:
         return 1.0
 

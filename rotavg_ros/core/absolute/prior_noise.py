@@ -19,7 +19,6 @@ from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
 
 _FEWEST = 10  # priors of one sort, for a variance or a median to mean anything
-_CLEAN_SHARE = 0.3  # of the triples is taken to be free of false priors
 _LOWEST_LEVEL = 0.01  # times the stand-in for an unknown sigma; a receiver may filter its fixes
 
 
@@ -71,8 +70,8 @@ def _white_variance(priors: PriorTable, residuals: np.ndarray, part: int) -> flo
     squares = (times(priors.whitening[1:-1], errors) ** 2).sum(axis=1)
 
     dimensions = float(np.median(priors.dimensions[1:-1, part]))
-    chi_squared_quantile = 2 * gammaincinv(dimensions / 2, _CLEAN_SHARE)
-    rough = np.quantile(squares, _CLEAN_SHARE) / chi_squared_quantile
+    chi_squared_quantile = 2 * gammaincinv(dimensions / 2, hyper.CLEAN_PRIOR_SHARE)
+    rough = np.quantile(squares, hyper.CLEAN_PRIOR_SHARE) / chi_squared_quantile
     plausible = squares <= rough * (4 * dimensions + 4)  # all but 1% of chi-squared
     return float(squares[plausible].mean() / dimensions)
 

@@ -68,6 +68,11 @@ class LeaveOneOut:
         not_yet_counted = np.where(accepted, 1 - 1 / inliers.revisits.sizes, 1.0)
         self.covariance += own @ transposed(own) * not_yet_counted[:, None, None]
 
+    @property
+    def squared_sigmas(self) -> np.ndarray:
+        weighted = np.linalg.solve(self.covariance, self.error[:, :, None])[:, :, 0]
+        return (self.error * weighted).sum(axis=1)
+
     def whitened_samples(self, rows: np.ndarray) -> np.ndarray:
         """(rows, d, samples): of these revisits' errors. They show how those are correlated."""
         lower = np.linalg.cholesky(self.covariance[rows])

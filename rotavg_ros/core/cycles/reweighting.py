@@ -88,7 +88,14 @@ class Reweighting:
         del refinement  # with its factorisation
         self._weigh(leaders, left_out)
         gains = self._gains(left_out)
-        changing = _unrelated(gains, self.inliers.accepted, left_out)
+        is_sure = gains > _SURE_NATS
+        if self._problem.config.monocular:
+            # Open units would let far too many loops close. So those wait for each other, and get
+            # no tail: the units' walk is wide already.
+            is_open = ~self._are_local(leaders, left_out.covariance) & ~self.inliers.accepted
+            is_sure &= ~is_open
+            gains[is_open & (left_out.squared_sigmas > self._problem.config.gate**2)] = 0
+        changing = _unrelated(gains, self.inliers.accepted, is_sure, left_out)
         self._rounds += 1
         if not changing.any() or self._rounds == _MOST_ROUNDS:
             self._finish()
@@ -101,7 +108,7 @@ class Reweighting:
         squared_turns = left_out.error[changing] ** 2 @ leaders.space.parts[:, ROTATION]
         self.needs_averaging = bool(squared_turns.max() > _LARGE_TURN**2)
         none_waits = (changing == (gains > 0)).all()
-        are_local = self._are_local(leaders[changing], left_out.covariance[changing])
+        are_local = self._are_local(leaders[changing], left_out.covariance[changing]).all()
         if none_waits and are_local and not self.needs_averaging:
             self._finish()
 
@@ -174,11 +181,11 @@ class Reweighting:
         may_change = self._flips < np.where(accepted, 3, 2)
         return np.where(may_change, np.where(accepted, -surplus, surplus - margins), 0.0)
 
-    def _are_local(self, leaders: ModelledEdges, covariance: np.ndarray) -> bool:
+    def _are_local(self, leaders: ModelledEdges, covariance: np.ndarray) -> np.ndarray:
         """An edge that others pin down bears only on its neighbours."""
         own_variances = (leaders.sqrt_covariance_at(self.estimate.levels) ** 2).sum(axis=2)
         pinned_down = (diagonals(covariance) / own_variances).max(axis=1) < hyper.LARGE_SIGMAS**2
-        return bool(((leaders.kinds != LOOP) | pinned_down).all())
+        return (leaders.kinds != LOOP) | pinned_down
 
     def _split_off_outliers(self, among: np.ndarray, ratio: float) -> bool:
         """Loops that are `ratio` times as far off as the rest of their revisit get one each."""
@@ -223,9 +230,11 @@ def _levels_near_the_search(problem: Problem, inliers: Inliers, levels: np.ndarr
     return tree.level_prior.learn_between(lowest, highest)
 
 
-def _unrelated(gains: np.ndarray, accepted: np.ndarray, left_out: LeaveOneOut) -> np.ndarray:
+def _unrelated(
+    gains: np.ndarray, accepted: np.ndarray, is_sure: np.ndarray, left_out: LeaveOneOut
+) -> np.ndarray:
     """The verdicts to change at once: losers first, and of related ones only the best."""
-    chosen = ~accepted & (gains > _SURE_NATS)
+    chosen = ~accepted & is_sure
     waiting = np.flatnonzero(~chosen & (gains > 0))
     waiting = waiting[np.lexsort((-gains[waiting], ~accepted[waiting]))]
     samples = left_out.whitened_samples(waiting)

@@ -47,9 +47,20 @@ def search_revisits(
     near_log_odds = short_cycles.near_log_odds
     if problem.tree is not as_sent.tree:
         near_log_odds = short_cycles.near_log_odds_against(problem.tree)
+    if config.monocular:
+        best = _with_the_best_supported(best, short_cycles.revisits)
     accepted = best.accepted | (near_log_odds > required_log_odds)
     states = first_units(best.estimate.poses.size) if config.monocular else {}
     return problem, Inliers(short_cycles.revisits, accepted), best.estimate._replace(states=states)
+
+
+def _with_the_best_supported(best: Hypothesis, revisits: Revisits) -> Hypothesis:
+    """The search knows no units, and so has judged one camera's loops by little but their rotation.
+
+    Only one revisit stays. The reweighting, which has the units, takes in the others after it.
+    """
+    first = np.where(best.accepted, revisits.support, 0).argmax() if best.accepted.any() else -1
+    return best._replace(accepted=np.arange(len(best.accepted)) == first)
 
 
 def _regroup_without_false_loops(short_cycles: ShortCycles, accepted: np.ndarray) -> bool:

@@ -96,6 +96,7 @@ HOPELESS_GATES = 1.6  # times `gate`, with the whole way's drift: no true loop i
 # --- Priors. They share the edges' tail and near miss. ---
 
 FALSE_PRIOR_SHARE = 0.1  # as with braking and multipath
+CLEAN_PRIOR_SHARE = 0.3  # of the pairs or triples of neighbours have no false one, at least
 FAR_PRIOR_MISS = 30.0  # times its own noise
 FALSE_PRIOR_WINDOWS = 121, 31  # tilts and fixes: a run of false ones is under half as long
 # So many heights, and other fixes, make a false run e times as rare; of those within a second, one

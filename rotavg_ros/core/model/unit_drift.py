@@ -18,6 +18,7 @@ from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.model.solution import Estimate
 
 LOG_UNIT, TREND = "log unit", "unit trend"  # the states' names
+_FARTHEST = 15.0  # A line search may try any unit, and must not overflow.
 _FIXED_UNIT = 1e-4  # as a sigma: without fixes, the first keyframe's unit is the map's
 
 
@@ -28,7 +29,7 @@ def first_units(keyframe_count: int) -> dict[str, np.ndarray]:
 def in_estimated_units(edges: ModelledEdges, estimate: Estimate) -> ModelledEdges:
     if LOG_UNIT not in estimate.states:
         return edges
-    units = np.exp(estimate.states[LOG_UNIT][edges.table.parents])  # (m, 1)
+    units = np.exp(estimate.states[LOG_UNIT][edges.table.parents].clip(-_FARTHEST, _FARTHEST))
     by_axis = np.where(edges.space.part == TRANSLATION, units, 1.0)
     table = replace(edges.table, i_t_j=edges.table.i_t_j * units.T)
     return replace(edges, table=table, sqrt_covariance=edges.sqrt_covariance * by_axis[:, :, None])

@@ -25,6 +25,7 @@ from rotavg_ros.core.online.live_revisits import LiveLoops, LiveRevisit
 
 _RECENT = 256  # loops, among which a new one looks for neighbours; no revisit pauses for longer
 _PARTNERS = 2  # nearest earlier loops that a new one is paired with; one of them may be false
+_NEVER = 1e6  # nats; finite, so that it can be taken off again
 _FAR_APART = 2**62  # keyframes: never the nearest
 
 
@@ -62,6 +63,9 @@ class LoopValidator:
         prior, steps = solved.estimate.calibration_prior, solved.problem.tree.steps
         self.calibration_prior = with_usual_drift(prior, self._levels, steps)
         self.overturns_old_loops = False
+        # Only a full solve can mend one camera's unit, or tell whether a loop would.
+        is_monocular = solved.problem.config.monocular
+        self._large_correction_nats = _NEVER if is_monocular else hyper.CLEAR_NATS
         self.large_corrections = 0
 
     @property
@@ -232,7 +236,7 @@ class LoopValidator:
         before = after = np.array([revisit.accepted for revisit in revisits])
         # A robot drives on the live pose, so a large correction must wait for clear odds.
         is_large = is_large & ~before
-        compatibility.bonus[is_large] -= hyper.CLEAR_NATS
+        compatibility.bonus[is_large] -= self._large_correction_nats
         if (log_odds + compatibility.bonus)[~before].max(initial=0) > 0:
             after = compatibility.improve(before) | before
             if grown > 1:

@@ -26,6 +26,7 @@ from rotavg_ros.core.refinement.linear_system import LinearSystem
 _log = logging.getLogger(__name__)
 
 _MOST_ITERATIONS = 200  # a safeguard; a map that a forced loop tears apart takes some dozens
+_CRAWL = 6  # shortened increments in a row, after which a leap is worth its risk
 _MOST_ROUNDS = 15  # of new weights and levels, which need not come to rest
 _SAMPLES = 6  # of the noise; the levels sum over so many edges that a few suffice
 _ROUGH_TOLERANCE = 0.05  # rad; after a smaller turn, the linear model is good enough for verdicts
@@ -64,7 +65,7 @@ class Refinement:
         self._widths = narrowing_widths(first_width)
         self._tried_levels = [start.levels]
         self._sampled_levels: np.ndarray | None = None
-        self._rounds = 0
+        self._rounds = self._crawling = 0
 
         self.estimate = start  # with the levels of the last system
         self.learned_levels = start.levels  # those that its residuals show
@@ -100,7 +101,7 @@ class Refinement:
             elif near_minimum and self._learn_and_check_convergence(increment):
                 return self
             self._reweigh(increment)
-        # The line search has never raised the cost, so this is better than any plainer method.
+        # So many iterations have still come further than any plainer method would.
         _log.warning("the refinement has not converged in %d iterations", _MOST_ITERATIONS)
         return self
 
@@ -148,7 +149,13 @@ class Refinement:
 
     def _apply_increment(self) -> Increment:
         self.residuals = self.system.residuals(self.estimate.calibration)
-        increment = line_search(self.system, self.estimate, self.residuals, self._negligible_turn)
+        leap = self._crawling >= _CRAWL
+        increment = line_search(
+            self.system, self.estimate, self.residuals, self._negligible_turn, leap
+        )
+        self._crawling = (
+            self._crawling + 1 if increment.is_shortened and not increment.is_linear else 0
+        )
         self.estimate = increment.estimate
         return increment
 

@@ -3,6 +3,9 @@
 A whole increment overshoots where residuals are large, as they are around a forced loop. The linear
 model says that the share a of it lowers the cost by (2 a - a^2) g, where g is the gain of the
 whole. A share that does not earn enough of that is cut to the lowest point of a parabola.
+
+Stiff steps make the valley narrow and curved, so that every share is tiny. A *leap* takes the
+increment untested, and the next one comes back down to the valley's floor (the watchdog technique).
 """
 
 from typing import NamedTuple
@@ -33,7 +36,7 @@ class Increment(NamedTuple):
 
 
 def line_search(
-    system: LinearSystem, start: Estimate, residuals: list[np.ndarray], tolerance: float
+    system: LinearSystem, start: Estimate, residuals: list[np.ndarray], tolerance: float, leap: bool
 ) -> Increment:
     """Along the increment that leaves `residuals`. Turns below `tolerance` radians go untested."""
     space = system.graph.space
@@ -53,6 +56,8 @@ def line_search(
     before, predicted = system.cost(start), system.predicted_cost(start.calibration)
     gain = max(before - predicted, 0.0)
     share = _LONGEST_TURN / max(turn, _LONGEST_TURN)
+    if leap:
+        return Increment(moved(share), is_shortened=False, is_linear=False, is_last=False)
     for _ in range(_TRIES):
         estimate = moved(share)
         after = system.cost(estimate)
