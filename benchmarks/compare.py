@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from benchmarks import absolute, accuracy, graphs, reading, robustness, speed, uncertainty
+from benchmarks import absolute, accuracy, field, graphs, reading, robustness, speed, uncertainty
 from benchmarks.absolute import Equipped
 from benchmarks.accuracy import Rows
 from benchmarks.graphs import Graph, PublicData
@@ -24,7 +24,16 @@ from rotavg_ros.evaluation.simulation import FALSE_KINDS
 
 SPEED_TABLES = ("speed", "warm-start", "reading", "odometry", "dense", "scale")
 SIMULATED_TABLES = ("side-by-side", "situations", "covariance", *SPEED_TABLES[2:])
-DATA_TABLES = ("robots", "drives", "photos", "false-loops", "live", "absolute", *SPEED_TABLES[:2])
+DATA_TABLES = (
+    "robots",
+    "field",
+    "drives",
+    "photos",
+    "false-loops",
+    "live",
+    "absolute",
+    *SPEED_TABLES[:2],
+)
 Row = TypeVar("Row", Graph, Race, Equipped)
 
 
@@ -98,6 +107,7 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         "robots": lambda: robustness.robots(
             data, list(filter(args.rows.search, robustness.ROBOTS))
         ),
+        "field": lambda: field.table(data.folder, list(filter(args.rows.search, field.GRAPHS))),
         "scale": lambda: speed.races(timed, chosen(scale)),
         "odometry": lambda: speed.odometry(seed),
         "drives": lambda: accuracy.drives(scored, drives),

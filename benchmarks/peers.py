@@ -36,7 +36,7 @@ def pose3(quat_xyzw: Any, position: Any) -> Any:
     return gtsam.Pose3(gtsam.Rot3.Quaternion(w, x, y, z), np.array(position, float))
 
 
-def _doubted(model: Any) -> Any:
+def doubted(model: Any) -> Any:
     from gtsam import noiseModel as models
 
     return models.Robust.Create(models.mEstimator.Cauchy.Create(CAUCHY_WIDTH), model)
@@ -67,7 +67,7 @@ class _GtsamProblem:
             lengths = [1e4 if edge.translation is None else length] * 3 if self.spatial else []
             model = models.Diagonal.Sigmas(np.array([angle] * 3 + lengths))
             if robust and not is_odometry:
-                model = _doubted(model)
+                model = doubted(model)
             pose = pose3(edge.quat_xyzw, edge.translation or (0, 0, 0))
             if self.spatial:
                 self.factors.append(gtsam.BetweenFactorPose3(a, b, pose, model))
@@ -159,7 +159,7 @@ def with_sensors(edges: list[Edge], sensors: Sensed) -> Trajectory:
     problem, noise = _GtsamProblem(edges, robust=True), gtsam.noiseModel.Isotropic.Sigma
     place = {key: index for index, key in enumerate(problem.keys)}
     first = pose3(sensors.truth.quats_xyzw[0], sensors.truth.positions[0])
-    tilt, fix = _doubted(noise(2, TILT_SIGMA)), _doubted(noise(3, FIX_SIGMA))
+    tilt, fix = doubted(noise(2, TILT_SIGMA)), doubted(noise(3, FIX_SIGMA))
     attitude = getattr(gtsam, "AttitudeFactorPose3", None) or gtsam.Pose3AttitudeFactor
     priors = [
         gtsam.PriorFactorPose3(0, first, noise(6, 100))

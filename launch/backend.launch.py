@@ -25,6 +25,8 @@ ARGUMENTS = {
     "autostart": ("true", "Configure and activate the lifecycle node at once."),
     "required": ("false", "End the whole launch, with a failing status, if the node dies."),
     "lossless": ("false", "Subscribe reliably and transient local, whatever the parameters say."),
+    "monocular": ("", "The edges' unit of length drifts. Empty leaves it to the parameters."),
+    "planar": ("", "The robot stays on level ground. Empty leaves it to the parameters."),
     **{topic: (topic, description) for topic, description in TOPICS.items()},
 }
 
@@ -34,6 +36,11 @@ def backend(context):
         evaluate_condition_expression(context, [LaunchConfiguration(name)])
         for name in ("managed", "autostart", "required", "lossless")
     )
+    given = {
+        name: evaluate_condition_expression(context, [LaunchConfiguration(name)])
+        for name in ("monocular", "planar")
+        if LaunchConfiguration(name).perform(context)
+    }
     node = (LifecycleNode if managed else Node)(
         package="rotavg_ros",
         executable="rotavg_backend",
@@ -43,6 +50,7 @@ def backend(context):
         parameters=[
             LaunchConfiguration("params_file"),
             {"use_sim_time": LaunchConfiguration("use_sim_time")} | (LOSSLESS if lossless else {}),
+            *([given] if given else []),
         ],
         remappings=[(topic, LaunchConfiguration(topic)) for topic in TOPICS],
         output="screen",

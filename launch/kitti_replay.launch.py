@@ -62,6 +62,7 @@ def replay(context):
             "use_sim_time": "true",
             "required": "true",
             "lossless": str(images),
+            "monocular": value["monocular"],
         }.items(),
     )
     front_end = Node(

@@ -122,3 +122,16 @@ def _as_tf(store, odometry):
 
     links = [link(odometry.child_frame_id, "wheel"), link("odom", odometry.child_frame_id)]
     return bytes(store.serialize_cdr(store.types[TF](links), TF))
+
+
+def carried(cut=130, missed=16, count=60):
+    """On the second lap the robot is carried ahead, unnoticed. Also each keyframe's true frame."""
+    frames = [*range(cut + 1), *range(cut + missed + 1, cut + missed + 1 + count)]
+    edges = []
+    for step in steps(len(frames) - 1):
+        edges.append(step)
+        if step.target >= LAP:
+            loop = edge(frames[step.target] % LAP, frames[step.target], planar(0.01, 0, 0))
+            motion = loop.quat_xyzw, loop.translation
+            edges.append(Edge(loop.source, step.target, *motion, stamp_ns=step.stamp_ns))
+    return edges, frames

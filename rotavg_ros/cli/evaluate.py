@@ -52,6 +52,11 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--plot", type=Path, metavar="P.png", help="draw truth, odometry and correction"
     )
+    parser.add_argument(
+        "--fit-scale",
+        action=argparse.BooleanOptionalAction,
+        help="fit the size too (default: if ESTIMATE is marked as one camera's, without fixes)",
+    )
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     add_quaternion_order(parser, "ESTIMATE")
     add_quaternion_order(parser, "TRUTH", _TRUTH_ORDER)
@@ -85,7 +90,11 @@ def run(args: argparse.Namespace) -> None:
         compared["odometry"] = _pairable(before, args.odometry, truth)
     last = "corrected" if compared else "estimate"
     compared[last] = estimate
-    results = {name: evaluate(poses, truth) for name, poses in compared.items()}
+    fit_scale = args.fit_scale
+    if fit_scale is None and found.monocular and not any(prior.position for prior in found.priors):
+        fit_scale = True
+        _log.warning("%s is one camera's, so its size is fitted too", args.estimate)
+    results = {name: evaluate(poses, truth, bool(fit_scale)) for name, poses in compared.items()}
     if by_time and not shifted and mistakes.few_paired(estimate, truth, results[last]):
         _log.warning(
             "only %d of the estimate's %d poses have one of the truth's %d at their time; "

@@ -87,5 +87,9 @@ def write_graph(path: Path, graph: GraphFile, storage: str = "sqlite3") -> None:
             write_lines(path, g2o_lines(graph.vertices, graph.edges, graph))
         else:
             write_bag(path, with_stamps(graph.edges), storage, graph.priors)
+            if graph.monocular:
+                _log.warning(
+                    "%s: a bag cannot say that it is one camera's; solve it with --monocular", path
+                )
             if graph.overrules:
                 _log.warning("%s: a bag has no room for the overrules; .g2o keeps them", path)

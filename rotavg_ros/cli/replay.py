@@ -35,6 +35,7 @@ def add_parser(subparsers: Any) -> None:
         description="Start the node, the player and, for images, the front-end as processes of "
         "their own, and write what the node published. They stay on this machine, and apart from "
         "any other ROS 2 node.",
+        conflict_handler="resolve",  # One --monocular serves both nodes.
         epilog="example: rotavg replay sequences/00 -o corrected.g2o --rate 0",
     )
     add = parser.add_argument

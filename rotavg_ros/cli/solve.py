@@ -10,8 +10,10 @@ from typing import Any
 from rotavg_ros.cli import files
 from rotavg_ros.cli.edits import add_edit_flags, edited
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Key
+from rotavg_ros.core.measurements.plane import is_out_of_plane
 from rotavg_ros.core.results import Status
 from rotavg_ros.evaluation.report import report
 from rotavg_ros.evaluation.runs import run_batch, run_online
@@ -77,6 +79,8 @@ def run(args: argparse.Namespace) -> None:
     if not graph.edges:
         raise RotavgError(f"{args.input} has no edges, so there is nothing to solve")
     check_on_earth(args.output, graph)
+    config = _for_file(config, graph, args.input)
+    graph = replace(graph, monocular=graph.monocular or config.monocular)
     graph = replace(
         graph, origin=_anchor(graph, args.input) if args.origin == "front_end" else None
     )
@@ -97,11 +101,25 @@ def run(args: argparse.Namespace) -> None:
         )
     if stray := sum(prior.key not in backend for prior in graph.priors):
         _log.warning("%d priors are on keyframes that have no edge, and are not used", stray)
+    if unused := config.planar and sum(map(is_out_of_plane, graph.priors)):
+        _log.warning("%d priors measure only a height or a tilt, which --planar leaves out", unused)
     if args.report:
         write_lines(args.report, [json.dumps(report(solved, graph.edges), indent=1)])
     if lone := sum(key not in backend for key in (graph.vertices.keys if graph.vertices else ())):
         _log.warning("%d vertices have no edge, and are left out", lone)
     _summarize(backend.status(), solved.seconds)
+
+
+def _for_file(config: Config, graph: GraphFile, path: Path) -> Config:
+    if not graph.monocular or config.monocular:
+        return config
+    try:
+        config = replace(config, monocular=True)
+    except RotavgError as error:
+        _log.warning("%s is one camera's graph, but is solved as if in metres: %s", path, error)
+    else:
+        print(f"{path} is one camera's graph, and is solved with --monocular")
+    return config
 
 
 def _anchor(graph: GraphFile, path: Path) -> tuple[Key, Poses] | None:
@@ -120,6 +138,8 @@ def _anchor(graph: GraphFile, path: Path) -> tuple[Key, Poses] | None:
 def _summarize(status: Status, seconds: float) -> None:
     if status.components > 1:
         _log.warning("the graph has %d parts that no edge joins", status.components)
+    if status.lengths_drift:
+        _log.warning("the loops contradict the odometry's lengths; for one camera, use --monocular")
     print(f"solved {status.keyframes} keyframes and {status.edges} edges in {seconds:.2f} s")
     others = status.edges_rejected - status.loops_rejected
     print(

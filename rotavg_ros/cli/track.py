@@ -29,7 +29,7 @@ def add_parser(subparsers: Any) -> None:
         "input", type=Path, metavar="SEQUENCE", help="a KITTI odometry folder, or a bag of images"
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="GRAPH.g2o")
-    add_image_flags(parser)
+    add_image_flags(parser, monocular=True)  # The file says so, and `solve` then knows.
 
 
 def run(args: argparse.Namespace) -> None:
@@ -48,4 +48,8 @@ def run(args: argparse.Namespace) -> None:
                 edges += front_end.track(frame.number, frame.stamp_ns, *frame.read()).edges
             bar.update()
     outcome.report(asdict(front_end.counts), edges, settings.camera_height)
-    files.write_graph(args.output, GraphFile(edges, dead_reckoning(edges)))
+    files.write_graph(
+        args.output, GraphFile(edges, dead_reckoning(edges), monocular=front_end.has_own_unit)
+    )
+    if front_end.has_own_unit:
+        print("lengths are in a unit that drifts; --camera-height gives metres")

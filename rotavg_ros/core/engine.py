@@ -14,7 +14,7 @@ from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import NUMERICAL_ERRORS, RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.core.measurements.edge_table import ODOMETRY, TRANSLATION, EdgeTable
+from rotavg_ros.core.measurements.edge_table import ODOMETRY, EdgeTable
 from rotavg_ros.core.measurements.graph import Graph
 from rotavg_ros.core.measurements.overrules import Overrules
 from rotavg_ros.core.measurements.plane import Plane, PlaneFinder
@@ -29,7 +29,6 @@ from rotavg_ros.core.online.incremental_solver import IncrementalSolver
 from rotavg_ros.core.online.live_poses import LivePoses
 from rotavg_ros.core.online.schedule import Schedule
 
-_UNSOLVED_UNIT = 0.1  # of a step: how far one camera's may be off, before the next full solve
 _BATCH = 256  # edges that are stored under one hold of the lock, which takes under a millisecond
 
 
@@ -329,12 +328,10 @@ class Engine:
     ) -> Published:
         model = full_solve.model
         motion = model.motion if model else MotionStatistics.of(self.arrived().edges)
-        levels = by_part(model.levels)[:, ODOMETRY] if model else 1
+        levels = by_part(model.live_levels)[:, ODOMETRY] if model else 1
         judged = self.published.solution if full_solve is self._last.solution else full_solve
         in_false_run = (judged.alignment or NOT_ALIGNED).in_false_run
         step_sigmas = motion.usual_sigmas[:, ODOMETRY] * levels
-        if self.config.monocular:  # The unit drifts on, too.
-            step_sigmas[TRANSLATION] += _UNSOLVED_UNIT * motion.step_length
         drive = Drive(self.graph.first_of_component(count - 1), step_sigmas)
         poses, table = self.poses(count, by_edges), self.priors.table(priors, self.plane)
         if self.plane and not by_edges.solution.alignment:

@@ -33,11 +33,14 @@ class Errors:
         return len(self.truth_rows)
 
 
-def evaluate(estimate: Trajectory, truth: Trajectory) -> Errors:
-    """Poses are paired by time if both trajectories have stamps, and otherwise by key."""
+def evaluate(estimate: Trajectory, truth: Trajectory, fit_scale: bool = False) -> Errors:
+    """Poses are paired by time if both trajectories have stamps, and otherwise by key.
+
+    With `fit_scale`, the estimate is taken at the size that fits best, as one camera's must be.
+    """
     rows, truth_rows = _pairs(estimate, truth)
     angles = np.degrees(_angles(estimate.quats_xyzw[rows].T, truth.quats_xyzw[truth_rows].T))
-    fitted = _fitted(estimate.positions[rows], truth.positions[truth_rows])
+    fitted = _fitted(estimate.positions[rows], truth.positions[truth_rows], fit_scale)
     rms = np.sqrt(np.mean(so3.squared_norm((fitted - truth.positions[truth_rows]).T)))
     mean, median = float(angles.mean()), float(np.median(angles))
     return Errors(mean, median, float(rms), rows, truth_rows, angles, fitted)
@@ -69,10 +72,13 @@ def _angles(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return angles
 
 
-def _fitted(points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _fitted(points: np.ndarray, targets: np.ndarray, fit_scale: bool) -> np.ndarray:
     """The points, moved rigidly as near to their targets as they come."""
     centred, centre = points - points.mean(axis=0), targets.mean(axis=0)
-    return centred @ best_rotation(centred, targets - centre) + centre
+    turned = centred @ best_rotation(centred, targets - centre)
+    if fit_scale and turned.any():
+        turned *= np.vdot(turned, targets - centre) / np.vdot(turned, turned)
+    return turned + centre
 
 
 def best_rotation(vectors: np.ndarray, targets: np.ndarray) -> np.ndarray:

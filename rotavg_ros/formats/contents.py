@@ -27,6 +27,7 @@ class GraphFile:
     priors: list[Prior] = field(default_factory=list)
     overrules: dict[Edge, str] = field(default_factory=dict)
     datum: Datum | None = None
+    monocular: bool = False  # The file says that its unit of length drifts.
 
     def restamped(self, solved: Trajectory) -> Trajectory:
         """With the vertices' own times. No edge carries that of a component's first keyframe."""

@@ -20,7 +20,7 @@ from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.overrules import FORCE, REJECT, REPLACED
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import g2o_bulk, g2o_priors, information, text
+from rotavg_ros.formats import g2o_bulk, g2o_priors, g2o_sim3, information, text
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.rotations import check_quaternion
 from rotavg_ros.intake.geodesy import Datum
@@ -63,6 +63,10 @@ _EDGES |= {
     for suffix, plain in (("_SE2", "_SE2"), ("_SE3", "_SE3:QUAT"))
     for kind in ("SWITCHABLE", "MAXMIX")
 }
+_SIMILARITY = _Layout(g2o_sim3.POSE_SIZE, g2o_sim3.pose, g2o_sim3.INFORMATION_SIZE, np.asarray)
+_EDGES[g2o_sim3.EDGE] = _VERTICES[g2o_sim3.VERTEX] = _SIMILARITY
+_CAMERA_VALUES = 4  # after a similarity's vertex: focal lengths and a principal point
+_MONOCULAR = [text.NOTE, "monocular"]
 _SWITCHES = ("VERTEX_SWITCH", "EDGE_SWITCH_PRIOR")  # We judge the loops ourselves.
 TAGS = frozenset({*_EDGES, *_VERTICES, *g2o_priors.LINES})
 
@@ -79,7 +83,7 @@ def read_g2o(path: Path) -> GraphFile:
     priors: list[Prior | None] = []
     offsets: dict[int, Poses] = {}
     overrules: dict[int, str] = {}
-    datum = None
+    datum, monocular = None, False
     widths = [0, 0]  # of the last two lines, if they are edges
     for number, fields in _records(path, edges, names):
         tag = fields[0].upper()
@@ -92,6 +96,7 @@ def read_g2o(path: Path) -> GraphFile:
                     widths[1] = 0
                     continue
                 edges.append(edge)
+                monocular |= tag == g2o_sim3.EDGE
                 if edge.warning:
                     doubtful.append(
                         f"line {number}: as the inverse of the information, the {edge.warning}"
@@ -109,6 +114,8 @@ def read_g2o(path: Path) -> GraphFile:
                 datum = Datum(*text.numbers(fields[2:])).checked()
             elif fields[0] == text.NOTE and fields[1:] in ([REJECT], [FORCE], [REPLACED]):
                 overrules[len(edges)] = fields[1]
+            elif fields == _MONOCULAR:
+                monocular = True
             elif fields[:2] == [text.NOTE, "key"] and len(fields) == 4:
                 names[text.identifier(fields[2])] = _unquoted(fields[3])
             elif tag == "FIX" and all(map(text.is_number, fields[1:])):
@@ -144,6 +151,7 @@ def read_g2o(path: Path) -> GraphFile:
         priors=list(filter(None, priors)),
         overrules={edges[row]: verdict for row, verdict in overrules.items() if row < len(edges)},
         datum=datum,
+        monocular=monocular,
     )
 
 
@@ -190,6 +198,9 @@ def _edge(tag: str, fields: list[str], names: dict[int, str]) -> Edge | None:
     read = text.numbers if layout.pose is list else text.finite_numbers  # Edge checks, but later.
     pose = layout.pose(read(fields[start:end]))
     covariance = _covariance(tag, " ".join(fields[end:])) if len(fields) > end else None
+    if covariance is not None and tag == g2o_sim3.EDGE:
+        with np.errstate(all="ignore"):
+            covariance = g2o_sim3.covariance(covariance, read(fields[start:end])[-1])
     return Edge(source, target, pose[3:], pose[:3], covariance=covariance)
 
 
@@ -201,6 +212,8 @@ def _covariance(tag: str, entries: str) -> np.ndarray:
 
 def _vertex(tag: str, fields: list[str], names: dict[int, str]) -> tuple[Key, list[float]]:
     layout = _VERTICES[tag]
+    if tag == g2o_sim3.VERTEX and len(fields) == 2 + layout.pose_size + _CAMERA_VALUES:
+        fields = fields[:-_CAMERA_VALUES]
     if len(fields) != 2 + layout.pose_size:
         raise RotavgError(
             f"{tag} needs an id and {layout.pose_size} pose values; "
@@ -225,6 +238,8 @@ def g2o_lines(
     for key, number in ids.items():
         if isinstance(key, str):
             yield f"{text.NOTE} key {number} {quote(key, errors='surrogatepass')}"
+    if more.monocular:
+        yield " ".join(_MONOCULAR)
     if more.datum:
         yield f"{text.NOTE} datum {' '.join(map(repr, map(float, more.datum)))}"
     if trajectory:

@@ -25,7 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOTES = re.compile(rf"\s*{NOTE} (key |datum |(reject|force|replaced)\s*$)")
+_NOTES = re.compile(rf"\s*{NOTE} (key |datum |(reject|force|replaced|monocular)\s*$)")
 _WHOLE = re.compile(r"[-+]?[0-9]{1,20}(\.0*)?")
 _SPACED_NUMBERS = re.compile(r"[0-9]\s+[-+]?[0-9]")
 _GAPS = ("NA", "N/A", "n/a", "NULL", "null", "None")

@@ -5,6 +5,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
@@ -18,9 +20,9 @@ IMAGE_SETTINGS = {"tracking": Tracking, "cameras": Calibration, "for a bag of im
 _log = logging.getLogger(__name__)
 
 
-def add_image_flags(parser: argparse.ArgumentParser) -> None:
+def add_image_flags(parser: argparse.ArgumentParser, **defaults: Any) -> None:
     for title, kind in IMAGE_SETTINGS.items():
-        add_flags(parser, title, kind())
+        add_flags(parser, title, replace(kind(), **defaults) if kind is Tracking else kind())
 
 
 class Outcome:
@@ -58,5 +60,7 @@ class Outcome:
             "found {keyframes} keyframes and {edges} edges, {loops} of them loops".format(**counts)
         )
         if all(edge.translation is None for edge in edges):
-            cause = "no road was seen" if height else "one camera needs --camera-height"
+            cause = (
+                "no road was seen" if height else "one camera needs --camera-height or --monocular"
+            )
             print(f"the edges measure rotation alone: {cause}")

@@ -53,6 +53,11 @@ class FrontEnd:
         self._odometry: Odometry | None = None
         self._candidate: Odometry | None = None  # a frame that fitted nothing, and may be a start
 
+    @property
+    def has_own_unit(self) -> bool:
+        """Whether its edges need the back-end's `monocular`."""
+        return bool(self._odometry and self._odometry.has_own_unit)
+
     def track(
         self, key: int, stamp_ns: int | None, left: np.ndarray, right: np.ndarray | None = None
     ) -> Tracked:
@@ -119,10 +124,15 @@ class FrontEnd:
         self, odometry: Odometry, near: dict[int, Motion], stamp_ns: int | None
     ) -> list[Edge]:
         loops = self._loops.close(odometry.newest) if self._loops else {}
-        edges = [
-            _edge(source, odometry.newest.key, motion, odometry.scale_variance, stamp_ns)
-            for source, motion in (near | loops).items()
-        ]
+        new, scale_variance = odometry.newest.key, odometry.scale_variance
+        motions = {(old, new): motion for old, motion in near.items()}
+        if odometry.has_own_unit:
+            # An edge is in its parent's unit, and a loop was measured in the new keyframe's.
+            scale_variance = 0.0
+            motions |= {(new, old): motion.inverted() for old, motion in loops.items()}
+        else:
+            motions |= {(old, new): motion for old, motion in loops.items()}
+        edges = [_edge(*ends, motion, scale_variance, stamp_ns) for ends, motion in motions.items()]
         self.pose @= pose_of_edge(edges[0])
         self.counts.edges += len(edges)
         self.counts.loops += len(loops)

@@ -12,6 +12,8 @@ from rotavg_ros.vision.settings import Tracking
 from rotavg_ros.vision.two_view import Depths, Motion
 from rotavg_ros.vision.view import View
 
+_UNIT_PULL = 0.001  # of the logarithm at each keyframe: far less than the unit's own drift
+
 
 @dataclass(eq=False)
 class Keyframe:
@@ -31,6 +33,11 @@ class Odometry:
     @property
     def newest(self) -> Keyframe:
         return self._window[0]
+
+    @property
+    def has_own_unit(self) -> bool:
+        """Whether lengths are sent although they are not in metres."""
+        return bool(self._scale and self._settings.monocular and not self._settings.camera_height)
 
     @property
     def scale_variance(self) -> float:
@@ -70,12 +77,15 @@ class Odometry:
         return {old_key: motion.scaled(factor) for old_key, motion in motions.items()}
 
     def _in_units(self, step: Motion, view: View) -> Motion:
-        """One camera's step in the units of those before it; failing that, it sets new units."""
+        """One camera's step in the units of those before it; failing that, it sets new ones."""
         if scaled := with_length(step, view, self.newest.view, self.newest.depths):
             return scaled
         self._scale = Scale()
+        last_length = (
+            float(np.linalg.norm(self._window[1].own_T_newest[:3, 3])) if self._window[1:] else 0
+        )
         del self._window[1:]
-        return step
+        return step.scaled(last_length) if self.has_own_unit and last_length else step
 
     def _correction(self, scale: Scale, step: Motion) -> float:
         new, old = self._window[:2]
@@ -83,4 +93,5 @@ class Odometry:
             scale.hand_on(step)
             return scale.correction(road_height(new.view, old.view, step.old_T_new), height)
         # Any unit will do, but it must not drift without bound.
-        return float(np.abs(new.depths.inverse[new.depths.known]).mean()) or 1.0
+        factor = float(np.abs(new.depths.inverse[new.depths.known]).mean()) or 1.0
+        return factor**_UNIT_PULL if self.has_own_unit else factor

@@ -9,9 +9,14 @@ from rotavg_ros.core.config import check_settings, setting
 class Tracking:
     camera_height: float = setting(
         0.0,
-        "One camera: its height above the road in metres, 1.65 in KITTI. With 0, edges measure "
-        "rotation alone. A stereo pair does not use it.",
+        "One camera: its height above the road in metres, 1.65 in KITTI. With 0, edges have "
+        "no metres. A stereo pair does not use it.",
         bounds=(0, 100),
+    )
+    monocular: bool = setting(
+        False,
+        "One camera without a height: send positions in a unit that drifts, for the back-end's "
+        "setting of the same name. Otherwise edges measure rotation alone.",
     )
     corners: int = setting(700, "The most corners taken from an image.", bounds=(200, 5000))
     near_edges: int = setting(

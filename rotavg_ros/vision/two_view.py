@@ -68,6 +68,13 @@ class Motion:
         covariance = self.covariance * np.outer(units, units)
         return Motion(pose, covariance, self.matches, self.depths.scaled(factor))
 
+    def inverted(self) -> "Motion":
+        """From the new view to the old one. The matches and depths stay the new view's."""
+        turn, shift = self.old_T_new[:3, :3], self.old_T_new[:3, 3]
+        adjoint = np.block([[turn, np.cross(shift, turn.T).T], [np.zeros((3, 3)), turn]])
+        covariance = adjoint @ self.covariance @ adjoint.T
+        return Motion(np.linalg.inv(self.old_T_new), covariance, self.matches, self.depths)
+
 
 def measure(
     camera: Camera, rays: np.ndarray, matches: Matches, depths: Depths | None = None

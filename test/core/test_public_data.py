@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from benchmarks import field
 from benchmarks.graphs import PublicData
+from rotavg_ros import Config
 from rotavg_ros.evaluation.metrics import evaluate
-from rotavg_ros.evaluation.runs import run_online
+from rotavg_ros.evaluation.runs import run_batch, run_online
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.trajectories import read_trajectory
 
@@ -150,3 +152,21 @@ def test_standard_graphs_converge_with_their_loops(data_dir, name):
     lengths = np.linalg.norm([edge.translation for edge in edges], axis=1)
     stretch = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) - lengths
     assert np.sqrt(np.mean(stretch**2)) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("name", "metres"),
+    [
+        ("berlin", 7.3),
+        ("hongkong", 3.95),
+        ("advio20", 4.5),
+        ("advio22", 5),
+        ("comma", 0.6),
+        ("lecture_hall", 0.45),
+        (field.MONOCULAR, 10),
+    ],
+)
+def test_measured_errors_that_last(data_dir, name, metres):
+    (graph, truth), monocular = field.load(data_dir, name), name == field.MONOCULAR
+    backend = run_batch(graph.edges, Config(monocular=monocular), graph).backend
+    assert evaluate(backend.trajectory(), truth, monocular).position_m < metres

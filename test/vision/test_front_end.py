@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import rendering
-from rotavg_ros import Backend, RotavgError
+from rotavg_ros import Backend, Config, RotavgError
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.vision.places import Places
 from rotavg_ros.vision.scale import Scale
@@ -139,3 +139,12 @@ def test_an_old_place_is_found_among_thousands():
         places.add(descriptors)
     flips = np.packbits(rng.random((200, 256)) < 1 / 7, axis=1)
     assert [places.likeliest(seen[place] ^ flips) for place in (0, 1234)] == [0, 1234]
+
+
+def test_one_camera_without_a_height_gives_positions_in_its_own_unit():
+    tracker, backend = front_end(False, monocular=True), Backend(Config(monocular=True))
+    backend.add_edges(feed(tracker, range(len(POSES))))
+    backend.optimize()
+    assert tracker.has_own_unit and backend.status().loops_accepted >= 10
+    errors = evaluate(backend.trajectory(), rendering.trajectory(POSES), fit_scale=True)
+    assert errors.mean_deg < 0.1 and errors.position_m < 0.3

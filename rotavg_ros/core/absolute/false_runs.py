@@ -26,22 +26,22 @@ class FalseRuns(NamedTuple):
 
 
 def find_false_runs(
-    poses: Poses, fixes: PriorTable, step_variances: np.ndarray, gate: float, *, live: bool = False
+    poses: Poses, fixes: PriorTable, step_variances: np.ndarray, gate: float, known: int = 0
 ) -> FalseRuns:
     """For one receiver's `fixes`, in order. `step_variances`, (2, n), are those into each keyframe.
 
-    If `live`, the first run is true and no step is wrong: only a full solve may say otherwise.
+    Live, the first few are `known` to be true. Then no step is wrong: only a full solve may say so.
     """
     is_false = _are_stale(poses, fixes)
     fresh = np.flatnonzero(~is_false)
     if len(fresh) < 3:
         return FalseRuns(is_false, [])
-    track = FixTrack(poses, fixes[fresh], step_variances)
+    track = FixTrack(poses, fixes[fresh], step_variances, int(np.sum(fresh < known)))
     firsts = np.r_[0, 1 + np.flatnonzero(track.squared_jumps > gate**2)]
     if len(firsts) == 1:
         return FalseRuns(is_false, [])
     lasts = np.r_[firsts[1:], len(fresh)] - 1
-    true_runs, after_wrong_step = _likeliest_succession(track, firsts, lasts, live)
+    true_runs, after_wrong_step = _likeliest_succession(track, firsts, lasts, live=known > 0)
     is_false[fresh] = np.repeat(~np.isin(np.arange(len(firsts)), true_runs), lasts + 1 - firsts)
     links = pairwise(true_runs)
     moved = [track.displacement(lasts[a], firsts[b]) for a, b in links if after_wrong_step[b]]

@@ -41,9 +41,15 @@ class Displacement(NamedTuple):
 
 
 class FixTrack:
-    """Errors are in the priors' axes. Arguments `a` and `b` number the fixes."""
+    """Errors are in the priors' axes. Arguments `a` and `b` number the fixes.
 
-    def __init__(self, poses: Poses, fixes: PriorTable, step_variances: np.ndarray) -> None:
+    If the first few are `known` to be true, those alone show the noise.
+    """
+
+    def __init__(
+        self, poses: Poses, fixes: PriorTable, step_variances: np.ndarray, known: int
+    ) -> None:
+        self._clean = slice(known - 1 if known > 1 else None)
         self.fixes, self._noise = fixes, fixes.position_covariances
         self.dimensions = float(fixes.dimensions[:, TRANSLATION].mean())
         self._points = poses.take(fixes.keyframe).apply(fixes.offset.T).T
@@ -58,9 +64,9 @@ class FixTrack:
         by_side = np.array([self._errors(a, b, Q) for Q in (self._before[a], self._after[b])])
         self._jumps = by_side[0]
         self.squared_jumps = _squares(by_side, self._covariances(a, b)).min(axis=0)
-        if len(fixes) > NEIGHBOURS / 2:  # The receiver may claim too little.
+        if (known or len(fixes)) > NEIGHBOURS / 2:  # The receiver may claim too little.
             expected = 2 * gammaincinv(self.dimensions / 2, hyper.CLEAN_PRIOR_SHARE)
-            excess = max(_clean_quantile(self.squared_jumps) / expected, 1)
+            excess = max(_clean_quantile(self.squared_jumps[self._clean]) / expected, 1)
             self._noise = self._noise * excess
             self.squared_jumps /= excess
 
@@ -118,7 +124,9 @@ class FixTrack:
         misses = np.linalg.norm(by_fixes, axis=1) - lengths
         for _ in range(_ROUNDS):
             squares = misses**2 * information
-            usual = hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * _clean_quantile(squares)
+            usual = hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * _clean_quantile(
+                squares[self._clean]
+            )
             weights = information / (1 + squares / usual) ** 2
             profiles = (weights[:, None] * by_fixes)[:, :, None] * by_odometry[:, None]
             sums = np.concatenate([np.zeros((1, 3, 3)), profiles.cumsum(axis=0)])

@@ -80,7 +80,7 @@ def _with_new_runs(
         true = np.flatnonzero(~in_false_run[rows] & (rows < len(known)))[-NEIGHBOURS - 1 :]
         if len(true) and (rows >= len(known)).any():
             rows = rows[np.r_[true, true[-1] + 1 : len(rows)]]
-            runs = find_false_runs(poses, priors[rows], step_variances, gate, live=True)
+            runs = find_false_runs(poses, priors[rows], step_variances, gate, known=len(true))
             in_false_run[rows[len(true) :]] = runs.is_false[len(true) :]
     return in_false_run
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.special import expit
 
+from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.problem import Problem
 from rotavg_ros.core.cycles.revisits import Revisits
 from rotavg_ros.core.measurements.edge_table import LOOP, NEAR_SPAN
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.mixture import by_octave, false_count, learn_mixture, true_densities
-from rotavg_ros.core.model.modelled_edges import ModelledEdges
 
 _MOST = 32  # revisits; the work grows with the cube of this, and the rest are judged afterwards
 _SLIGHT = 0.05  # of the accepted revisits' support: so little is not worth another start
@@ -46,7 +46,7 @@ class Candidates:
             mixtures.append(mixture)
         has_moved = alone.edges.learning_weights >= 1
         at_best = np.where(has_moved, log_odds_by_start.max(axis=0), -np.inf)
-        chosen = _best_distinct(tree.edges, revisits, loops, at_best)
+        chosen = _best_distinct(tree, revisits, loops, at_best)
 
         self.revisits = loops[chosen]
         self.leaders = alone.edges[chosen]
@@ -84,10 +84,11 @@ class Candidates:
 
 
 def _best_distinct(
-    edges: ModelledEdges, revisits: Revisits, among: np.ndarray, log_odds: np.ndarray
+    tree: OdometryTree, revisits: Revisits, among: np.ndarray, log_odds: np.ndarray
 ) -> np.ndarray:
     """Places in `among`, best first. One right beside a better one has no cycle of its own."""
-    ends = np.c_[edges.i, edges.j]
+    along = tree.drive_of * (1 + NEAR_SPAN) + np.arange(tree.step_count + 1)
+    ends = along[np.c_[tree.edges.i, tree.edges.j]]
     best_first = np.argsort(-log_odds.round(3), kind="stable")
     waiting = best_first[: np.sum(log_odds > hyper.HOPELESS_NATS)]
     leaders = cKDTree(ends[revisits.leaders[among[waiting]]])

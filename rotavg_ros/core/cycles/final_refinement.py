@@ -104,7 +104,10 @@ def refine(
 
 
 def _unbounded_level_prior(tree: OdometryTree) -> LevelPrior:
-    """Without the bound from the odometry's roughness: no noise folds a map that sensors hold."""
+    """Without the bound from the odometry's roughness: no noise folds a map that sensors hold.
+
+    Beside a receiver's bias the bound stays, or the two would trade their errors.
+    """
     return LevelPrior.of(tree.edges, UNBOUNDED)
 
 

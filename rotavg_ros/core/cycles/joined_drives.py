@@ -19,8 +19,7 @@ _NEIGHBOURS = 8  # later loops that each is paired with; enough to bridge a fals
 
 def pairs_across_drives(tree: OdometryTree) -> np.ndarray:
     """(2, k): rows of loops whose newer ends are neighbours, and older ends on different drives."""
-    edges, rows = tree.edges, tree.closing_rows
-    drive = tree.forest.accumulate(tree.steps.is_loose * 1.0)
+    edges, rows, drive = tree.edges, tree.closing_rows, tree.drive_of
     is_whole_loop = (edges.kinds[rows] == LOOP) & edges.measured_parts[rows].all(axis=1)
     rows = rows[is_whole_loop & (drive[edges.i[rows]] != drive[edges.j[rows]])]
     rows = rows[np.argsort(edges.j[rows], kind="stable")]

@@ -23,7 +23,7 @@ def lengths_drift(tree: OdometryTree, pairs: np.ndarray) -> bool:
     older = poses.take(loops.i).apply(loops.i_t_j).reshape(3, 2, -1)
     ways = np.linalg.norm(np.diff([older, newer], axis=2)[:, :, 0], axis=1)
     counts = so3.squared_norm(loops.rotation_residuals(poses.R)) < _SAME_HEADING**2
-    counts &= loops.has_translation & ~loops.says_no_motion
+    counts &= loops.has_translation
     usable = counts.reshape(2, -1).all(axis=0) & (ways > 0).all(axis=0)
     usable &= ways.max(axis=0) > tree.motion.step_length / 2
     if not usable.any():

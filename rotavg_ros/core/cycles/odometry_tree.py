@@ -82,6 +82,11 @@ class OdometryTree:
         return self.forest.accumulate(self.steps.path_lengths)
 
     @cached_property
+    def drive_of(self) -> np.ndarray:
+        """For each keyframe, how many loose steps come before it."""
+        return np.r_[0, self.steps.is_loose.cumsum()]
+
+    @cached_property
     def odometry(self) -> PathSums:
         return PathSums.of_odometry(self.forest, self.steps)
 

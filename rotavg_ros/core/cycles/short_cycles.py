@@ -77,12 +77,12 @@ class ShortCycles:
         self.near_log_odds = self.near_log_odds_against(self.tree)
 
     def regroup_across_drives(self, poses: Poses, accepted_rows: np.ndarray) -> bool:
-        """Through the map at `poses`. True if that has given new support to rejected loops."""
+        """Through the map at `poses`. True if that has changed the rejected loops' groups."""
         pairs, noise = self.pairs_across_drives, self.noise
         cycles = cycles_through_the_map(self.tree, pairs, poses)
         log_odds = agreement(cycles, noise.levels, Mixture())
-        is_new = (log_odds > 0) & ~(self._odds_across_drives > 0)
-        if np.isin(pairs[:, is_new], accepted_rows).any(axis=0).all():
+        has_changed = (log_odds > 0) != (self._odds_across_drives > 0)
+        if np.isin(pairs[:, has_changed], accepted_rows).any(axis=0).all():
             return False
         self._odds_across_drives = log_odds
         self.regroup(noise)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from rotavg_ros.core.absolute.alignment import World, align, false_runs_of
-from rotavg_ros.core.absolute.bias_evidence import learn_bias
 from rotavg_ros.core.absolute.fix_track import Displacement
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import may_calibrate
+from rotavg_ros.core.cycles.bias_evidence import learn_bias
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.problem import Inliers, Problem
 from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven_step, with_guesses

@@ -60,6 +60,7 @@ SURCHARGE_NATS = 6.0  # more, where its evidence is overstated or its effect alr
 UNIT_WALK = 0.005  # over one step
 UNIT_WALK_IN_TURNS = 0.25  # over a radian, which takes the points that carry the unit out of view
 UNIT_TREND = 0.003  # for each step, all along the drive; the unit often shrinks or grows steadily
+UNSOLVED_UNIT = 0.1  # of a step: what the fast update takes it to add to that step's noise
 NEW_UNIT = 2.0  # at a gap, where the front-end has begun again
 
 # --- True and false revisits ---
@@ -109,7 +110,7 @@ LASTING_LENGTH_ERROR = 1.5  # times the learned noise, as lengths stay wrong thr
 
 # --- The part of a fix's error that lasts. Sizes are in the receiver's stated sigmas. ---
 
-BIAS_NATS = 3.0  # against there being one
+BIAS_NATS = 6.0  # against there being one; the odometry's own errors last too, and look alike
 BIAS_SPREAD, UP_SPREAD = 1.1, 0.6  # of its size; of its size up against that across
 MOST_BIAS = 6.0  # as among tall buildings; a larger one is as rare as steps beyond their roughness
 # Its memory is about so many fixes, or this share of them all: a short record cannot show more.

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.measurements.edge_table import EdgeTable
+from rotavg_ros.core.measurements.edge_table import LOOP, TRANSLATION, EdgeTable
 from rotavg_ros.core.measurements.prior_table import PriorTable
+from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import HELD_FIXED, NO_CALIBRATION
+from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.core.model.receiver_bias import ReceiverBias
 
@@ -32,6 +34,15 @@ class LearnedModel(NamedTuple):
     levels: np.ndarray
     calibration_prior: np.ndarray
     guess_sigmas: np.ndarray  # (2, m): as in `EdgeTable`; not zero for the wrong steps
+
+    @property
+    def live_levels(self) -> np.ndarray:
+        """For new edges in the fast update, which has no states for one camera's unit."""
+        levels = self.levels.copy()
+        if self.motion.log_units is not None:
+            by_unit = hyper.UNSOLVED_UNIT / hyper.USUAL_STEPS[:LOOP]
+            by_part(levels)[TRANSLATION, :LOOP] += by_unit
+        return levels
 
 
 class WorldAlignment(NamedTuple):

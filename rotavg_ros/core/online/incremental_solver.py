@@ -51,7 +51,8 @@ class IncrementalSolver:
         self, solved: SolvedDrive, solution: Solution, order: np.ndarray, graph_rows: np.ndarray
     ) -> None:
         """`order` and `graph_rows` have the numbers in the graph of its keyframes and edges."""
-        tree, levels = solved.problem.tree, solved.estimate.levels
+        assert solution.model
+        tree, levels = solved.problem.tree, solution.model.live_levels
         self.solution = solution
         self.rejected_run: list[int] = []  # the longest of edges that agree and are not accepted
         self._levels, self._near_mixture = levels, solved.inliers.near_mixture
@@ -61,7 +62,9 @@ class IncrementalSolver:
         self._likely: dict[LiveRevisit, int] = {}  # pending, with the keyframes at their last loop
 
         used = tree.edges[solved.inliers.rows(tree)]
-        variances = used.variances(levels) / np.maximum(solved.weights, _LEAST_WEIGHT)
+        variances = used.variances(solved.estimate.levels) / np.maximum(
+            solved.weights, _LEAST_WEIGHT
+        )
         self._irls = WarmStartedIrls(solution.poses.take(order), used, variances)
         self._known_noise_models = np.zeros(2 * len(KINDS), bool)
         self._known_noise_models[_noise_models(tree.edges.table[~tree.is_gap])] = True

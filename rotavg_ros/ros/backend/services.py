@@ -95,7 +95,13 @@ def _write(session: Session, prefix: str, datum: Datum | None) -> str:
     if not edges:
         raise RotavgError("there is nothing to save: no edge has arrived")
     backend = session.backend
-    more = GraphFile([], priors=backend.priors(), overrules=backend.overrules(), datum=datum)
+    more = GraphFile(
+        [],
+        priors=backend.priors(),
+        overrules=backend.overrules(),
+        datum=datum,
+        monocular=backend.config.monocular,
+    )
     trajectory, maps = session.as_saved(), (".geojson", ".gpx") * bool(datum and session.has_fixes)
     paths = [Path(prefix + suffix).expanduser().absolute() for suffix in (".g2o", ".tum", *maps)]
     for path in paths:

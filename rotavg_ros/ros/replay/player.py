@@ -5,7 +5,7 @@ import logging
 import math
 import sys
 import threading
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
@@ -69,6 +69,12 @@ def _play(args: argparse.Namespace, stop: threading.Event) -> None:
             raise RotavgError(f"the node's input is {input_}, but images play as edges")
         else:
             graph = _track(args, source, peer(args.front_end), pace)
+        (monocular,) = backend.peer.settings("monocular")
+        if graph.monocular and not monocular:
+            logging.warning(
+                "%s is one camera's graph, which needs the setting monocular", args.input
+            )
+        graph = replace(graph, monocular=graph.monocular or bool(monocular))
         print(backend.finish(), flush=True)
         if args.output:
             write_path(Path(args.output), graph, *backend.fetch_path(bool(graph.priors)))

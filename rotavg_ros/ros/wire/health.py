@@ -18,6 +18,7 @@ class Health:
     def __init__(self, logger: Any) -> None:
         self._logger, self._lock = logger, threading.Lock()
         self._logged: dict[str, float] = {}
+        self._said: set[str] = set()
         self._last = (-_RECENT, "")
         self.received = self.repeats = self.warnings = self.loops_waiting = 0
         self.refusals: Counter[str] = Counter()
@@ -47,6 +48,12 @@ class Health:
         self.warnings += 1
         self.last_warning = text
         self._log(_cause(text), text)
+
+    def say_once(self, text: str) -> None:
+        """For a state that lasts, and that the diagnostics show meanwhile."""
+        if text not in self._said:
+            self._said.add(text)
+            self._logger.warning(text)
 
     def recent_problem(self) -> str:
         when, text = self._last

@@ -7,6 +7,8 @@ from rotavg_ros.core.results import Status
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.wire.health import Health
 
+_LENGTHS_DRIFT = "the loops contradict the odometry's lengths; for one camera, set monocular"
+
 
 def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
     status, health = intake.session.backend.status(), intake.health
@@ -24,6 +26,7 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
         "priors": status.priors,
         "priors_accepted": status.priors_accepted,
         "priors_rejected": status.priors_rejected,
+        "priors_unused": status.priors - status.priors_accepted - status.priors_rejected,
         "datum": " ".join(map(str, intake.sensors.datum or ())),
         "edges_held": intake.drives.held_edge_count,
         "edges_repeated": health.repeats,
@@ -42,6 +45,8 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
     for percent in (50, 99):
         latency = f"{1e3 * np.percentile(latencies, percent):.1f}" if latencies else ""
         values[f"latency_ms_p{percent}"] = latency
+    if status.lengths_drift:
+        health.say_once(_LENGTHS_DRIFT)
     level, message = _summary(status, health)
     pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
     return DiagnosticStatus(
@@ -54,6 +59,7 @@ def _summary(status: Status, health: Health) -> tuple[bytes, str]:
         return DiagnosticStatus.ERROR, health.state_error
     apart = f"{status.components} components that no edge joins" * (status.components > 1)
     plainer = status.fallback and f"the solve ran out of precision (fallback: {status.fallback})"
-    if problems := "; ".join(filter(None, (apart, plainer, health.recent_problem()))):
+    drift = _LENGTHS_DRIFT if status.lengths_drift else None
+    if problems := "; ".join(filter(None, (apart, plainer, drift, health.recent_problem()))):
         return DiagnosticStatus.WARN, problems
     return DiagnosticStatus.OK, f"{status.keyframes} keyframes"

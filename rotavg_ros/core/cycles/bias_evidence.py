@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.core.absolute.fix_likelihood import ACROSS, MEMORY, STEPS, WHITE, FixLikelihood
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import times
+from rotavg_ros.core.cycles.fix_likelihood import ACROSS, MEMORY, STEPS, WHITE, FixLikelihood
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.measurements.edge_table import TRANSLATION
 from rotavg_ros.core.measurements.prior_table import PriorTable
@@ -73,15 +73,25 @@ def learn_bias(
         _Hypothesis(True, level_prior, gross, hyper.BIAS_NATS + hyper.GROSS_LENGTH_NATS),
     ]
     white, *biased = (_best_fit(likelihood, hypothesis, as_sent) for hypothesis in hypotheses)
-    steps = white.parameters[STEPS]
-    beyond_roughness = unbounded.of_steps(steps) - level_prior.of_steps(steps)
     best = max(biased, key=lambda fit: fit.score)
-    if best.score < white.score - min(beyond_roughness, hyper.ODOMETRY_LASTS_NATS):
+    if best.score < white.score - _against_drift(white, unbounded, level_prior):
         return None
     levels = estimate.levels.copy()
     levels[_STEP_LEVELS] = np.exp(best.parameters[STEPS])
     bias = likelihood.bias(best.parameters)
     return LearnedBias(bias, levels, length_correction * (1 + best.scale))
+
+
+def _against_drift(white: _Fit, unbounded: LevelPrior, bounded: LevelPrior) -> float:
+    """In nats, against odometry that drifts beyond its roughness, as white fixes would need it to.
+
+    Real odometry often does. So this counts only as far as the receiver admits to more than white
+    noise.
+    """
+    steps = white.parameters[STEPS]
+    beyond_roughness = float(unbounded.of_steps(steps) - bounded.of_steps(steps))
+    unexplained = 1 - np.exp(2 * white.parameters[WHITE]) - hyper.LEAST_WHITE**2
+    return min(beyond_roughness, hyper.ODOMETRY_LASTS_NATS) * max(unexplained, 0)
 
 
 def _look_white(fixes: PriorTable, poses: Poses) -> bool:

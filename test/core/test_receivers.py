@@ -1,0 +1,131 @@
+"""Errors that last: a receiver's bias, a false run, and a wrong step that only priors show."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import laps
+from benchmarks import receivers
+from benchmarks.situations import changed
+from benchmarks.uncertainty import holds_with_wandering_fixes
+from rotavg_ros import Prior
+from rotavg_ros.evaluation.metrics import evaluate
+from rotavg_ros.evaluation.runs import dead_reckoning, run_batch, run_online
+from rotavg_ros.formats.contents import GraphFile
+
+RTK, RUN = 0.03, range(60, 95)
+
+
+def solved(drive):
+    return run_batch(drive.steps, more=GraphFile([], priors=drive.fixes)).backend
+
+
+def misses(trajectory, drive):
+    return np.linalg.norm(trajectory.positions - drive.truth.positions[: len(trajectory)], axis=1)
+
+
+def live_misses(drive, steps):
+    run = run_online(drive.steps[:steps], more=GraphFile([], priors=drive.fixes))
+    return misses(run.live, drive)
+
+
+def bias_of(backend):
+    return backend._engine.published.solution.alignment.biases[1]
+
+
+def frozen(drive):
+    return drive.with_positions(RUN, [drive.fixes[RUN[0] - 1].position] * len(RUN))
+
+
+def frozen_with_noise(drive):
+    noise = np.random.default_rng(0).normal(0, RTK, (len(RUN), 3))
+    return drive.with_positions(RUN, drive.fixes[RUN[0] - 1].position + noise)
+
+
+def jumped(drive):
+    return drive.with_positions(RUN, np.add(drive.positions(RUN), (4, -3, 2)))
+
+
+@pytest.mark.parametrize("fault", [frozen, frozen_with_noise, jumped])
+def test_a_false_run_is_rejected_whole_and_does_not_drag_the_live_pose(fault):
+    drive = receivers.white(0, RTK)
+    without = drive._replace(fixes=drive.fixes[: RUN[0]] + drive.fixes[RUN.stop :])
+    assert np.flatnonzero(~solved(fault(drive)).prior_verdicts().accepted).tolist() == list(RUN)
+    dragged, unaided = (live_misses(each, 3 * RUN.stop + 30) for each in (fault(drive), without))
+    assert dragged[20:].max() < 1.5 * unaided[20:].max()
+    assert dragged[-20:].max() < 0.3
+
+
+def test_fixes_at_null_island_may_be_nearly_half_of_all():
+    drive = receivers.white(1, 0.5)
+    rows = np.flatnonzero(np.random.default_rng(0).random(len(drive.fixes)) < 0.45)
+    backend = solved(drive.with_positions(rows, np.full((len(rows), 3), 5e4)))
+    assert np.flatnonzero(~backend.prior_verdicts().accepted).tolist() == rows.tolist()
+    assert misses(backend.trajectory(), drive).max() < 1.5
+
+
+def test_a_receiver_that_is_right_after_a_long_outage_brings_the_robot_back():
+    drive = receivers.white(2, RTK)
+    drive = drive._replace(fixes=drive.fixes[:30] + drive.fixes[150:])
+    live = live_misses(drive, 470)
+    assert live[449] > 2 and live[456:].max() < 0.3
+
+
+def test_a_robot_that_was_carried_follows_its_fixes_once_they_have_lasted():
+    drive = receivers.white(3, RTK, every=2)
+    moved = drive.truth.positions + np.outer(np.arange(len(drive.truth)) > 150, (12, -7, 0))
+    later = range(76, len(drive.fixes))
+    drive = drive.with_positions(later, np.add(drive.positions(later), (12, -7, 0)))
+    drive = drive._replace(truth=replace(drive.truth, positions=moved))
+    backend = solved(drive._replace(steps=[changed(e, stamp_ns=None) for e in drive.steps]))
+    assert backend.status().priors_rejected == 0
+    assert np.percentile(misses(backend.trajectory(), drive), 99) < 0.2
+
+
+def test_heights_show_a_ride_in_a_lift_that_the_odometry_did_not_feel():
+    noise = np.random.default_rng(0).normal(0, 0.2, 201)
+    heights = np.where(np.arange(201) > 120, 9.0, 0.0)
+    covariance = np.diag([np.inf, np.inf, 0.04])
+    priors = [Prior(k, (0, 0, z), covariance=covariance) for k, z in enumerate(heights + noise)]
+    steps = [changed(step, stamp_ns=step.target * 10**9) for step in laps.steps()]
+    run = run_online(steps, more=GraphFile([], priors=priors))
+    assert run.backend.status().priors_rejected == 0
+    assert np.abs(run.backend.trajectory().positions[:, 2] - heights).max() < 0.3
+    assert np.abs(run.live.positions[150:, 2] - 9).max() < 0.5
+    flat = laps.chained(laps.steps(), laps.truth(0))[-1].t
+    assert run.backend.newest().position[:2] == pytest.approx(flat[:2], abs=0.5)
+
+
+def test_a_jump_at_ten_fixes_a_second_is_short_for_all_its_fixes():
+    """With stamps, it is the seconds that count."""
+    steps = laps.steps(400, drift=1e-4)
+    places = [np.add(laps.truth(k).t, (5 * (k > 280), 0, 0)) for k in range(401)]
+    noise = np.random.default_rng(0).normal(0, RTK, (401, 3))
+    fixes = [Prior(k, at, covariance=RTK**2 * np.eye(3)) for k, at in enumerate(places + noise)]
+    for stamped, rejected in (True, 120), (False, 0):
+        edges = steps if stamped else [changed(edge, stamp_ns=None) for edge in steps]
+        status = run_batch(edges, more=GraphFile([], priors=fixes)).backend.status()
+        assert status.priors_rejected == rejected
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wandering_receiver_gets_a_bias_and_does_not_bend_the_map(seed):
+    drive = receivers.wandering(seed)
+    backend = solved(drive)
+    errors = drive.positions(range(len(drive.fixes))) - drive.truth.positions[::3]
+    assert bias_of(backend).sigmas[0] == pytest.approx(errors[:, :2].std(), rel=0.6)
+    paths = dead_reckoning(drive.steps), backend.trajectory()
+    odometry, result = (evaluate(path, drive.truth).position_m for path in paths)
+    assert result < min(1.5 * odometry, np.linalg.norm(errors, axis=1).mean() / 2)
+    assert backend.status().priors_rejected == 0
+
+
+@pytest.mark.parametrize("sigma", [RTK, 2.0])
+def test_white_fixes_get_no_bias(sigma):
+    assert bias_of(solved(receivers.white(4, sigma))) is None
+
+
+def test_the_covariance_allows_for_the_bias():
+    """Taken as white, these fixes would claim a tenth of the true sigma."""
+    assert sum(map(holds_with_wandering_fixes, range(12))) >= 9
