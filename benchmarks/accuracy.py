@@ -46,7 +46,10 @@ def errors(estimates: Sequence[Trajectory], truths: Sequence[Trajectory]) -> str
     return over_seeds(_figures(estimates, truths), units)
 
 
-def error(estimate: Trajectory, truth: Trajectory) -> str:
+def error(estimate: Trajectory, truth: Trajectory, fit_scale: bool = False) -> str:
+    if fit_scale:
+        fitted = evaluate(estimate, truth, fit_scale).fitted_positions
+        estimate = replace(estimate, positions=fitted)
     return errors([estimate], [truth])
 
 

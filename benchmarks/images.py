@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks import accuracy, product, rendering
+from benchmarks import accuracy, rendering
 from benchmarks.report import add_docs_flag, print_table, save_figure, update_docs
-from rotavg_ros import Edge
+from rotavg_ros import Config, Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.evaluation.metrics import evaluate
-from rotavg_ros.evaluation.runs import dead_reckoning
+from rotavg_ros.evaluation.runs import dead_reckoning, run_batch
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.frames import Footage
 from rotavg_ros.formats.images.kitti import open_sequence
@@ -30,6 +30,7 @@ _RUNS = {  # sequence, stereo, camera height, images used
     "00, the same backwards": ("00", False, HEIGHT, slice(None, None, -1)),
     "00, the same at 2.5 frames a second": ("00", False, HEIGHT, slice(None, None, 2)),
     "00, one camera, rotation only": ("00", False, 0.0, _EVERY),
+    "00, one camera in its own unit, at the best size": ("00", False, None, _EVERY),
     "06, stereo": ("06", True, 0.0, _EVERY),
     "06, one camera with its height": ("06", False, HEIGHT, _EVERY),
 }
@@ -55,11 +56,15 @@ def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
     yield ["Images", "Loops", "Odometry", "Corrected", "ms a frame, mean / p99"]
     for row, (name, (sequence, stereo, height, used)) in enumerate(_RUNS.items()):
         footage, truth = kitti(args.data, sequence, stereo)
-        front_end = FrontEnd(footage.camera, Tracking(camera_height=height))
+        monocular = height is None
+        front_end = FrontEnd(
+            footage.camera, Tracking(camera_height=height or 0.0, monocular=monocular)
+        )
         batches, times = zip(*_track(front_end, footage, used), strict=True)
         edges = [edge for batch in batches for edge in batch]
-        paths = dead_reckoning(edges), product.batch(edges).trajectory
-        errors = [accuracy.error(path, truth) for path in paths]
+        corrected = run_batch(edges, Config(monocular=monocular)).backend.trajectory()
+        paths = dead_reckoning(edges), corrected
+        errors = [accuracy.error(path, truth, fit_scale=monocular) for path in paths]
         speed = f"{np.mean(times):.0f} / {np.percentile(times, 99):.0f}"
         yield [name, str(front_end.counts.loops), *errors, speed]
         if row == 0:

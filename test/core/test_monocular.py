@@ -55,11 +55,17 @@ def test_an_edge_is_in_its_parents_unit_whichever_end_that_is():
     assert laps.error(backend.trajectory().positions) < 1.5
 
 
-def test_the_live_pose_follows_in_the_first_keyframes_unit():
-    edges = in_drifting_units(laps.drive(), 3.0)
-    run = run_online(edges, MONOCULAR)
+def test_the_live_pose_follows_its_loops():
+    edges, apart = in_drifting_units(laps.drive(), 3.0), []
+
+    def from_the_first_lap(backend):
+        newest = backend.newest()
+        apart.append(np.subtract(newest.position, backend.pose(newest.key - 100).position))
+
+    run = run_online(edges, MONOCULAR, updated=from_the_first_lap)
+    assert len(apart) == 21 and np.abs(apart).max() < 0.3
     misses = np.linalg.norm(run.live.positions - [laps.truth(k).t for k in range(201)], axis=1)
-    assert misses[99] > 10 and misses[100:].max() < 2
+    assert misses[99] > 10 and misses[145:].max() < 1
 
 
 def test_with_fixes_the_result_is_in_metres():

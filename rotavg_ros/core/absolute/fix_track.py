@@ -22,7 +22,7 @@ from rotavg_ros.core.model.motion import weighted_median
 
 NEIGHBOURS = 15  # fixes on one side, which give the heading there
 _ROUNDS = 2  # of reweighting that heading
-_LEVER_SHARE = 0.04  # of the way: what the local heading and the scale may be off by
+_LEVER_SHARE = 0.02  # of the way: what the local heading and the scale may be off by
 _JOLT_WINDOW = 5  # steps, whose median outlasts a fault of two
 _AS_IT_IS = hyper.DETERMINED_RAD**-2  # the information that holds Q and s where fixes say nothing
 # An error over a long way has the loops' tail, and that tail has one again.
