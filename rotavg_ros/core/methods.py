@@ -28,6 +28,7 @@ from rotavg_ros.core.paper.pipeline import solve_as_in_paper
 from rotavg_ros.core.paper.update import update_as_in_paper
 
 _log = logging.getLogger(__name__)
+_UNKNOWN_STEP_VARIANCE = 1e12  # between two components; finite, since it is summed along the way
 _TIE_DECIMALS = 9  # Edges of one pair are sorted by their values, less an inversion's rounding.
 
 
@@ -203,10 +204,8 @@ def _with_priors(solution: Solution, edges: EdgeTable, world: World, config: Con
     component = components(solution.poses.size, used.i, used.j)
     step_sigmas = MotionStatistics.of(used).usual_sigmas[:, ODOMETRY]
     step_variances = np.tile(step_sigmas[:, None] ** 2, len(component))
-    step_variances[:, 1:][:, np.diff(component) != 0] = np.inf
-    runs = false_runs_of(
-        world.at_rest(solution.poses), world.priors, step_variances.clip(max=1e12), config.gate
-    )
+    step_variances[:, 1 + np.flatnonzero(np.diff(component))] = _UNKNOWN_STEP_VARIANCE
+    runs = false_runs_of(world.at_rest(solution.poses), world.priors, step_variances, config.gate)
     poses, priors, alignment = align(
         solution.poses, component, world, runs.is_false, step_sigmas, config
     )

@@ -176,12 +176,8 @@ class Queries:
             weights=self.verdicts(arrived, published).weights,
         )
         order = self._graph.timeline(arrived.keyframes, arrived.edges)[0]
-        uncertainty = Uncertainty(
-            arrived.edges.in_units(solution.units),
-            self._sensors(arrived, published),
-            order,
-            solution,
-        )
+        edges, sensors = arrived.edges.in_units(solution.units), self._sensors(arrived, published)
+        uncertainty = Uncertainty(edges, sensors, order, solution)
         self._kept = published, uncertainty
         return uncertainty
 
@@ -191,10 +187,8 @@ class Queries:
         others = engine.sensors[: solution.sensors_used]
         if not solution.alignment:
             return list(others)
-        alignment, stated = (
-            solution.alignment,
-            engine.priors.table(solution.prior_count, engine.plane),
-        )
+        alignment = solution.alignment
+        stated = engine.priors.table(solution.prior_count, engine.plane)
         placed = stated.keyframe < arrived.keyframes
         table = with_whole_errors(stated[placed], alignment)
         priors = PriorFactors.of(table, engine.config.gate, alignment.in_false_run[placed])

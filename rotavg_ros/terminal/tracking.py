@@ -60,7 +60,7 @@ class Outcome:
             "found {keyframes} keyframes and {edges} edges, {loops} of them loops".format(**counts)
         )
         if all(edge.translation is None for edge in edges):
-            cause = (
-                "no road was seen" if height else "one camera needs --camera-height or --monocular"
-            )
+            cause = "one camera needs --camera-height or --monocular"
+            if height:
+                cause = "no road was seen"
             print(f"the edges measure rotation alone: {cause}")

@@ -81,11 +81,10 @@ class Odometry:
         if scaled := with_length(step, view, self.newest.view, self.newest.depths):
             return scaled
         self._scale = Scale()
-        last_length = (
-            float(np.linalg.norm(self._window[1].own_T_newest[:3, 3])) if self._window[1:] else 0
-        )
+        if self.has_own_unit and len(self._window) > 1:  # The speed is likeliest to have stayed.
+            step = step.scaled(float(np.linalg.norm(self._window[1].own_T_newest[:3, 3])) or 1.0)
         del self._window[1:]
-        return step.scaled(last_length) if self.has_own_unit and last_length else step
+        return step
 
     def _correction(self, scale: Scale, step: Motion) -> float:
         new, old = self._window[:2]

@@ -124,9 +124,8 @@ class FixTrack:
         misses = np.linalg.norm(by_fixes, axis=1) - lengths
         for _ in range(_ROUNDS):
             squares = misses**2 * information
-            usual = hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * _clean_quantile(
-                squares[self._clean]
-            )
+            of_clean_ones = _clean_quantile(squares[self._clean])
+            usual = hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * of_clean_ones
             weights = information / (1 + squares / usual) ** 2
             profiles = (weights[:, None] * by_fixes)[:, :, None] * by_odometry[:, None]
             sums = np.concatenate([np.zeros((1, 3, 3)), profiles.cumsum(axis=0)])

@@ -74,10 +74,11 @@ class FixedLagSmoother:
         """(keyframes, 6, 8): G. The frame's six, the scale, and the heading's drift."""
         ways = np.diff(self._tail.t, prepend=self._tail.t[:, :1])
         turns = heading_drift_sigma(self._step_length) * np.sqrt(so3.squared_norm(ways))
-        by_step = np.zeros((self._tail.size, 6, 8))
-        by_step[0, :, :6] = np.diag(_FRAME_SIGMAS)
-        by_step[:, 3:, 6] = _SCALE_SIGMA * ways.T
-        by_step[:, :, 7] = self._to_newest[:, :, 2] * turns[:, None]
+        frame = np.zeros((self._tail.size, 6, 6))
+        frame[0] = np.diag(_FRAME_SIGMAS)
+        scale = np.c_[np.zeros_like(ways.T), _SCALE_SIGMA * ways.T]
+        heading = self._to_newest[:, :, 2] * turns[:, None]
+        by_step = np.dstack([frame, scale, heading])
         return by_step.cumsum(axis=0)
 
 

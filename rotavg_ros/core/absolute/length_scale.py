@@ -22,6 +22,8 @@ _FEWEST_SPANS = 3  # A shorter drive is cut into so many.
 _LEAST_SIGMAS = 20.0  # a pair's distance; noise lengthens a shorter one on average
 _FEWEST_PAIRS = 8  # for a median to mean anything
 _UNIT_WINDOW = 15  # pairs; the unit hardly drifts over so many, and they outlast a few false fixes
+_MOVING_PERCENTILE = 75  # of the pairs' distances: one of a camera that moves, if it ever stands
+_STANDING_SHARE = 0.25  # of that distance; over less, the camera's own lengths are mostly noise
 _SIGMAS_PER_DEVIATION = 1.5  # of a Gaussian, per median absolute deviation
 
 
@@ -46,9 +48,8 @@ def learn_length_correction(poses: Poses, component: np.ndarray, priors: PriorTa
 
     by_odometry, by_fixes = distances(points), distances(fixes.position)
     usable = (by_odometry > _LEAST_SIGMAS * sigma) & (component == component[partner])
-    usable &= way[partner] - way <= _FEWEST_SPANS * max(
-        span, np.median(legs)
-    )  # Not across an outage.
+    spans_an_outage = way[partner] - way > _FEWEST_SPANS * max(span, np.median(legs))
+    usable &= ~spans_an_outage
     if usable.sum() < _FEWEST_PAIRS:
         return 1.0
 
@@ -74,18 +75,16 @@ def log_units_from_fixes(poses: Poses, component: np.ndarray, priors: PriorTable
         measured_by_both = fixes.projector[first, 3:, 3:] @ fixes.projector[second, 3:, 3:]
         ways = times(measured_by_both, fixes.position[second] - fixes.position[first])
         by_fixes = np.linalg.norm(ways, axis=1)
-        if np.percentile(by_fixes, 75) > _LEAST_SIGMAS * sigma:
+        usual_way = np.percentile(by_fixes, _MOVING_PERCENTILE)
+        if usual_way > _LEAST_SIGMAS * sigma:
             break
     ends = fixes.keyframe[[first, second]]
     by_odometry = np.linalg.norm(poses.t[:, ends[1]] - poses.t[:, ends[0]], axis=0)
-    usable = (by_fixes > hyper.OUTLIER_SIGMAS * sigma) & (
-        by_fixes > np.percentile(by_fixes, 75) / 4
-    )
+    usable = by_fixes > max(hyper.OUTLIER_SIGMAS * sigma, _STANDING_SHARE * usual_way)
     usable &= (by_odometry > 0) & (component[ends[0]] == component[ends[1]])
     if not usable.any():
         return np.zeros(poses.size)
     log_ratios = np.log(by_fixes[usable] / by_odometry[usable])
-    smooth = median_filter(
-        log_ratios, _UNIT_WINDOW, mode="nearest" if len(log_ratios) < _UNIT_WINDOW else "mirror"
-    )
+    padding = "mirror" if len(log_ratios) >= _UNIT_WINDOW else "nearest"  # SciPy mirrors only once.
+    smooth = median_filter(log_ratios, _UNIT_WINDOW, mode=padding)
     return np.interp(np.arange(poses.size), ends.mean(axis=0)[usable], smooth)

@@ -120,9 +120,9 @@ def _suspect(
     moves = poses.take(loops.i) @ loops.table.i_T_j @ poses.take(loops.j).inverse()
     # It is on the cycle that fits worse. And the way that it hides shows on the other side.
     older_apart, newer_apart = np.abs(np.diff(tree.travelled[[loops.i, loops.j]])).ravel()
-    ends = loops.j
-    if fits[1] - fits[0] + newer_apart - older_apart > 0:
-        ends, moves = loops.i, moves.inverse()
+    odds_by_fit, odds_by_way = fits[1] - fits[0], newer_apart - older_apart  # a nat for each step
+    is_between_older_ends = odds_by_fit + odds_by_way > 0
+    ends, moves = (loops.i, moves.inverse()) if is_between_older_ends else (loops.j, moves)
     order = np.argsort(ends)
     between = tree.steps_on(ends[:1], ends[1:]) & ~tree.steps.table.forced
     if not between.any() or tree.steps.table.is_guess[between].any():

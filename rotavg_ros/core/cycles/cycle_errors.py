@@ -31,9 +31,7 @@ class CycleErrors:
     step_covariances: np.ndarray  # (m, 3, d, d): P_s, for each of STEP_LEVELS
     sqrt_covariance: np.ndarray  # (m, d, k): L, with the columns of all edges that are not steps
     level_index: np.ndarray  # (m, k)
-    numerical_variances: (
-        np.ndarray
-    )  # (m, d): of rounding, of linearisation, and of one camera's unit
+    numerical_variances: np.ndarray  # (m, d): of rounding, linearisation, and one camera's unit
     from_world: np.ndarray  # (m, d, d): takes the twists of `PathSums` to these axes
 
     def __len__(self) -> int:

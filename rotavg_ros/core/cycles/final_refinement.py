@@ -48,11 +48,9 @@ def calibrate(problem: Problem, rows: np.ndarray, start: Estimate) -> LongCycles
     """
     tree, config = problem.tree, problem.config
     spaced = tree.edges[_spaced(tree, rows)]
-    level_prior = (
-        _unbounded_level_prior(tree)
-        if problem.sensors and not problem.has_bias
-        else problem.noise.level_prior
-    )
+    level_prior = problem.noise.level_prior
+    if problem.has_only_white_sensors:
+        level_prior = _unbounded_level_prior(tree)
     refinement = Refinement(
         FactorGraph(tree.forest, spaced, problem.sensors),
         start,
@@ -124,7 +122,7 @@ def _levels_within_long_cycles(
     highest[:, ODOMETRY] = of_steps
     if NEAR in edges.kinds:
         lowest[:, ODOMETRY] = of_steps
-    if not problem.sensors or problem.has_bias:
+    if not problem.has_only_white_sensors:
         return tree.level_prior.learn_between(lowest, highest)
 
     # Against sensors, steps and near edges together drift as far as the steps did alone.

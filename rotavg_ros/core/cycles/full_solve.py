@@ -56,7 +56,7 @@ def full_solve(
     """The numbers are those of docs/method.md."""
     short_cycles = _weigh_short_cycles(measurements, config, rng)  # 1
     problem, inliers, estimate = _search(short_cycles, config, required_log_odds)  # 2
-    drift = not config.monocular and lengths_drift(short_cycles.tree, short_cycles.pairs)
+    drifts = not config.monocular and lengths_drift(short_cycles.tree, short_cycles.pairs)
     del short_cycles  # The factorisations need the room.
     world, others = measurements.world, measurements.sensors
     problem, estimate = with_sensors(problem, inliers, estimate, world, others)
@@ -70,14 +70,13 @@ def full_solve(
     rows = inliers.rows(problem.tree)
     if not config.refine:
         averaged = average(problem, rows, estimate)
-        estimate = estimate._replace(poses=averaged.poses)
-        return SolvedDrive(problem, inliers, estimate, averaged.weights, averaged.iterations, drift)
+        estimate, weights = estimate._replace(poses=averaged.poses), averaged.weights
+        return SolvedDrive(problem, inliers, estimate, weights, averaged.iterations, drifts)
     at_rest = replace(problem, tree=problem.tree.with_gaps_at(estimate.poses))
+    squared_errors = reweighting.squared_errors
     long_cycles = calibrate(at_rest, rows, estimate)  # 5
-    estimate, weights = refine(
-        at_rest, rows, estimate, long_cycles, reweighting.squared_errors
-    )  # 6
-    return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations, drift)
+    estimate, weights = refine(at_rest, rows, estimate, long_cycles, squared_errors)  # 6
+    return SolvedDrive(problem, inliers, estimate, weights, reweighting.iterations, drifts)
 
 
 def _average_and_reweigh(

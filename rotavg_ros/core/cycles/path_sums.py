@@ -108,10 +108,10 @@ class PathSums:
         beyond_linear = (
             bending * space.part * edges.motion.step_length * edges.path_lengths[:, None]
         )
-        motion = edges.motion
-        # A drifting unit moves a cycle's far parts, which lie at most half its way off.
-        reach = motion.step_length * edges.path_lengths / 2
-        by_unit = 0.0 if motion.log_units is None else _by_unit(edges, reach)
+        by_unit: np.ndarray | float = 0.0
+        if edges.motion.log_units is not None:
+            # A drifting unit moves a cycle's far parts, which lie at most half its way off.
+            by_unit = _by_unit(edges, edges.motion.step_length * edges.path_lengths / 2)
         return CycleErrors(
             edges=edges,
             error=residuals - means[:, :, 0],

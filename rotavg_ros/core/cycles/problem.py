@@ -29,6 +29,11 @@ class Problem:
     def has_bias(self) -> bool:
         return bool(self.alignment and any(self.alignment.biases))
 
+    @property
+    def has_only_white_sensors(self) -> bool:
+        """False without any."""
+        return bool(self.sensors) and not self.has_bias
+
 
 class Inliers(NamedTuple):
     """The verdicts. Near edges and loops come from different sources, so each have a mixture."""

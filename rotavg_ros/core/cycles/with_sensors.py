@@ -36,9 +36,9 @@ def with_sensors(
     tree, poses, config = problem.tree, estimate.poses, problem.config
     tree.release_caches()
     if not world:
-        return _using(
-            replace(problem, tree=tree.in_space()) if others else problem, estimate, others
-        )
+        if others:
+            problem = replace(problem, tree=tree.in_space())
+        return _using(problem, estimate, others)
     poses = world.at_rest(poses)
     runs = false_runs_of(poses, world.priors, _step_variances(tree, estimate), config.gate)
     for displacement in sorted(runs.displacements, key=lambda found: -found.after):
@@ -63,16 +63,9 @@ def with_lasting_errors(
     if not (world and priors and white and config.refine):
         return None
     is_trusted = ~priors.in_false_run & (priors.first_trust > _TRUSTED)
-    heights, fixes = (
-        learn_bias(
-            tree,
-            estimate,
-            world.priors[rows[is_trusted[rows]]],
-            problem.noise.level_prior,
-            white.length_correction,
-        )
-        for rows in world.priors.receivers
-    )
+    receivers = [world.priors[rows[is_trusted[rows]]] for rows in world.priors.receivers]
+    level_prior, scale = problem.noise.level_prior, white.length_correction
+    heights, fixes = (learn_bias(tree, estimate, each, level_prior, scale) for each in receivers)
     learned = fixes or heights
     if not learned:
         return None

@@ -121,11 +121,8 @@ class ConsistencyCheck:
         loop = NewLoop(older, newer, wanted, variances)
         if fitted := self._fitted(loop, graph, live, gate):
             return _TRUE, fitted
-        if (
-            is_loop
-            and self._is_metric
-            and self._screen.rules_out(loop, graph, live, gate, run_worth_weighing)
-        ):
+        may_rule_out = is_loop and self._is_metric
+        if may_rule_out and self._screen.rules_out(loop, graph, live, gate, run_worth_weighing):
             self._ruled_out.append(row)
             return _FALSE, live
         return None

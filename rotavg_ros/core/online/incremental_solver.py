@@ -62,9 +62,8 @@ class IncrementalSolver:
         self._likely: dict[LiveRevisit, int] = {}  # pending, with the keyframes at their last loop
 
         used = tree.edges[solved.inliers.rows(tree)]
-        variances = used.variances(solved.estimate.levels) / np.maximum(
-            solved.weights, _LEAST_WEIGHT
-        )
+        weights = np.maximum(solved.weights, _LEAST_WEIGHT)
+        variances = used.variances(solved.estimate.levels) / weights
         self._irls = WarmStartedIrls(solution.poses.take(order), used, variances)
         self._known_noise_models = np.zeros(2 * len(KINDS), bool)
         self._known_noise_models[_noise_models(tree.edges.table[~tree.is_gap])] = True

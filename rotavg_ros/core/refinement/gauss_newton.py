@@ -153,9 +153,8 @@ class Refinement:
         increment = line_search(
             self.system, self.estimate, self.residuals, self._negligible_turn, leap
         )
-        self._crawling = (
-            self._crawling + 1 if increment.is_shortened and not increment.is_linear else 0
-        )
+        crawls = increment.is_shortened and not increment.is_linear
+        self._crawling = self._crawling + 1 if crawls else 0
         self.estimate = increment.estimate
         return increment
 
