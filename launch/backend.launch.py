@@ -15,6 +15,7 @@ TOPICS = {
     "odom": "The topic of the front-end's absolute odometry.",
     "imu": "The topic of the IMU, for gravity.",
     "fix": "The topic of the GNSS fixes.",
+    "absolute_pose": "The topic of headings, heights or poses in the map.",
 }
 LOSSLESS = {"qos_reliability": "reliable", "qos_durability": "transient_local"}
 ARGUMENTS = {

@@ -22,6 +22,7 @@ from rotavg_ros.formats.graphs import read_file
 from rotavg_ros.formats.odometry import FRAME_PERIOD_NS, timed
 from rotavg_ros.formats.stamps import read_times
 from rotavg_ros.formats.trajectories import poses_of
+from rotavg_ros.intake.stamps import SECOND_NS
 from rotavg_ros.terminal.inputs import add_quaternion_order
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -151,6 +152,10 @@ def _pairable(found: GraphFile, path: Path, truth: Trajectory) -> Trajectory:
     poses = poses_of(found, path)
     stamps = poses.stamps_ns
     if stamps is not None and truth.stamps_ns is not None:
+        by_id = replace(poses, stamps_ns=None)
+        if not found.by_row and _times_are_ids(poses) and _fits_better(by_id, poses, truth):
+            _log.info("%s: its first column is taken for frame numbers, not for seconds", path)
+            return by_id
         return poses
     if found.by_row and len(poses) != len(truth):
         if stamps is not None and not (stamps % FRAME_PERIOD_NS).any():
@@ -163,6 +168,25 @@ def _pairable(found: GraphFile, path: Path, truth: Trajectory) -> Trajectory:
     if found.by_row:
         return replace(poses, keys=truth.keys)
     return poses
+
+
+def _times_are_ids(poses: Trajectory) -> bool:
+    """As in a TUM file that was written from a graph without stamps."""
+    assert poses.stamps_ns is not None
+    return poses.keys == (poses.stamps_ns // SECOND_NS).tolist()
+
+
+def _fits_better(one: Trajectory, other: Trajectory, truth: Trajectory) -> bool:
+    """Of two readings of a file. A few chance pairs always fit well, so more pairs go first."""
+
+    def merit(poses: Trajectory) -> tuple[int, float]:
+        try:
+            errors = evaluate(poses, truth)
+        except RotavgError:
+            return 0, 0.0
+        return errors.poses, -errors.position_m - errors.mean_deg
+
+    return merit(one) > merit(other)
 
 
 def _stamped_like(poses: Trajectory, other: Trajectory) -> Trajectory:

@@ -9,6 +9,7 @@ from pathlib import Path
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.atomic import check_writable, write_lines
+from rotavg_ros.formats.bag_sensors import SensorTopics
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.bags import write_bag
 from rotavg_ros.formats.contents import GraphFile
@@ -16,7 +17,7 @@ from rotavg_ros.formats.g2o import g2o_lines
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import with_stamps
 from rotavg_ros.formats.outputs import write_result
-from rotavg_ros.intake.settings import Keyframing, Mounting
+from rotavg_ros.intake.settings import Keyframing, SensorSettings
 from rotavg_ros.terminal.flags import add_flags, settings_from
 from rotavg_ros.terminal.inputs import add_quaternion_order
 from rotavg_ros.terminal.progress import working
@@ -45,7 +46,8 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 
 def add_bag_flags(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, "for a bag of absolute odometry", Keyframing())
-    add_flags(parser, "for a bag with /imu or /fix", Mounting())
+    add_flags(parser, "for a bag with sensors", SensorSettings())
+    add_flags(parser, "its topics", SensorTopics())
 
 
 def read_input(args: argparse.Namespace) -> GraphFile:
@@ -56,7 +58,8 @@ def read_input(args: argparse.Namespace) -> GraphFile:
             args.graph,
             quaternion_order=args.quaternion_order,
             keyframing=settings_from(args, Keyframing),
-            mounting=settings_from(args, Mounting),
+            sensors=settings_from(args, SensorSettings),
+            sensor_topics=settings_from(args, SensorTopics),
         )
 
 

@@ -1,12 +1,13 @@
 """The `rotavg` entry point."""
 
 import argparse
-import logging
 import sys
 from collections.abc import Sequence
 
 from rotavg_ros.cli import convert, evaluate, replay, simulate, solve, table, track
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.terminal.log import log_to_terminal
+from rotavg_ros.terminal.version import add_version_flag
 
 _COMMANDS = {
     "track": track,
@@ -25,11 +26,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         description="Correct pose graphs by robust rotation averaging.",
         epilog="`rotavg COMMAND --help` describes a command.",
     )
+    add_version_flag(parser)
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for command in _COMMANDS.values():
         command.add_parser(subparsers)
     args = parser.parse_args(argv)
-    logging.basicConfig(format="rotavg: warning: %(message)s")
+    log_to_terminal("rotavg")
     try:
         return _COMMANDS[args.command].run(args) or 0
     except BrokenPipeError:  # Whoever read the output, `head` perhaps, has had enough.

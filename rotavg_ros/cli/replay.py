@@ -16,10 +16,11 @@ from typing import Any
 
 from rotavg_ros.cli import files
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.formats.bag_sensors import SensorTopics
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.images.sources import plays_as_images
 from rotavg_ros.formats.outputs import check_output_path
-from rotavg_ros.intake.settings import Keyframing, Mounting
+from rotavg_ros.intake.settings import Keyframing, SensorSettings
 from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
 from rotavg_ros.terminal.flags import add_config_flags, as_flag, config_from, settings_from
 from rotavg_ros.terminal.inputs import REPLAY_INPUT_HELP, add_quaternion_order
@@ -61,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     settings = (
         asdict(config_from(args))
         | asdict(settings_from(args, Keyframing))
-        | asdict(settings_from(args, Mounting))
+        | asdict(settings_from(args, SensorSettings))
     )
     if not 0 <= args.rate < math.inf:
         raise RotavgError(f"--rate must be 0 or more, not {args.rate}")
@@ -76,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
     quiet = [*ros_arguments, "--log-level", "warn", "-p", "publish_tf:=false"]
     nodes, flags = {}, {"output": args.output, "rate": args.rate}
     flags |= {n: getattr(args, n) for n in ("topic", "quaternion_order") if getattr(args, n)}
+    flags |= asdict(settings_from(args, SensorTopics))
     if plays_as_images(args.input, args.topic, args.left_topic):
         nodes["front-end"] = "frontend.node", quiet
         settings["qos_durability"] = "transient_local"

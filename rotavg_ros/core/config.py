@@ -102,6 +102,10 @@ class Config:
             raise RotavgError("monocular needs method 'robust', and refine")
 
 
+# For a graph that was accepted once: it is taken whole, even if a limit has been lowered since.
+UNLIMITED = Config(max_keyframes=2**31 - 1, max_edges=2**31 - 1)
+
+
 def may_calibrate(config: Config) -> bool:
     """Only the refinement can."""
     return config.refine and config.calibrate

@@ -7,22 +7,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from rotavg_ros.core.absolute.rigid_fit import fit_rigidly
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.algebra.twists import SPATIAL
 from rotavg_ros.core.cycles.view_graph import MEDIAN_NORM
 from rotavg_ros.core.engine import Arrived, Engine, Published
 from rotavg_ros.core.errors import NUMERICAL_ERRORS
-from rotavg_ros.core.measurements.edge_table import LOOP, kinds_of
+from rotavg_ros.core.measurements.edge_table import LOOP, TRANSLATION, kinds_of
 from rotavg_ros.core.measurements.overrules import REJECT, REPLACED, marked
 from rotavg_ros.core.measurements.plane import is_out_of_plane
 from rotavg_ros.core.model.biased_fixes import prior_sensors, with_whole_errors
 from rotavg_ros.core.model.calibration import DRIFT_BY_STEP, DRIFT_BY_WAY, TURN_SCALE
 from rotavg_ros.core.model.factors import SensorFactors
-from rotavg_ros.core.model.prior_factors import PriorFactors
+from rotavg_ros.core.model.prior_factors import GaugeFactor, GaugeOnEarth, PriorFactors
 from rotavg_ros.core.model.solution import NOT_ALIGNED
 from rotavg_ros.core.results import Misfits, Status, Verdicts
-from rotavg_ros.core.uncertainty import Uncertainty
+from rotavg_ros.core.uncertainty import Uncertainty, with_curved_swing
 
 _LONGEST_TAIL = 200  # keyframes after a factorised graph; summing more costs as much as a new one
 
@@ -138,6 +139,8 @@ class Queries:
             if len(rows):
                 tail = arrived.edges[rows].in_units(published.solution.units)
                 covariance += uncertainty.of_steps(tail, poses.take(tail.j), pose.t)
+        if relative_to is None and published.solution.alignment:
+            covariance = with_curved_swing(covariance)
         if plane := self._engine.plane:
             covariance = plane.covariance(covariance, bool(published.solution.alignment))
         if relative_to is None:
@@ -192,7 +195,12 @@ class Queries:
         placed = stated.keyframe < arrived.keyframes
         table = with_whole_errors(stated[placed], alignment)
         priors = PriorFactors.of(table, engine.config.gate, alignment.in_false_run[placed])
-        return [*prior_sensors(stated[placed], priors, alignment), *others]
+        free = alignment.free_motions
+        if free.any() and len(table):  # Priors that came since the solve may have fixed some.
+            free = fit_rigidly(published.live.first(arrived.keyframes), table)[1]
+        is_on_earth = (table.dimensions[:, TRANSLATION] > 1).any()
+        gauge = (GaugeOnEarth if is_on_earth else GaugeFactor).of(free)
+        return [*prior_sensors(stated[placed], priors, alignment), gauge, *others]
 
 
 def _verdicts(kinds: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Verdicts:

@@ -20,7 +20,7 @@ from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.factors import FINAL_WIDTH, SensorFactors
 from rotavg_ros.core.model.modelled_edges import ModelledEdges, with_positions_as_sent
 from rotavg_ros.core.model.motion import MotionStatistics
-from rotavg_ros.core.model.prior_factors import PriorFactors
+from rotavg_ros.core.model.prior_factors import YAW, PriorFactors
 from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
 from rotavg_ros.core.model.unit_drift import first_units
 from rotavg_ros.core.refinement.factor_graph import FactorGraph
@@ -123,6 +123,20 @@ class Uncertainty:
 
     def _renumbered(self, edges: EdgeTable) -> EdgeTable:
         return edges.renumbered(self._rank[edges.i], self._rank[edges.j])
+
+
+def with_curved_swing(covariance: np.ndarray) -> np.ndarray:
+    """Of a twist in the world. A doubtful heading swings the robot along an arc, not a tangent.
+
+    On an arc of radius r it falls short by r (1 - cos yaw), whose mean square is 3/4 r^2 sigma^4 at
+    first, and 3/2 r^2 for any heading at all.
+    """
+    variance = covariance[YAW, YAW]
+    if variance <= hyper.DETERMINED_RAD**2:
+        return covariance
+    along_x, along_y = covariance[3:5, YAW] / variance  # the tangent, of length r
+    radius = np.array([0, 0, 0, along_y, -along_x, 0])
+    return covariance + min(3 / 4 * variance**2, 3 / 2) * np.outer(radius, radius)
 
 
 def _tree_of_accepted(edges: EdgeTable, solution: Solution) -> tuple[OdometryTree, np.ndarray]:

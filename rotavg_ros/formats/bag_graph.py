@@ -8,26 +8,27 @@ from pathlib import Path
 
 import numpy as np
 
-from rotavg_ros.core.algebra.poses import ORIGIN, Poses
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import rosbag
-from rotavg_ros.formats.bag_topics import ABSOLUTE, IMU, ODOMETRY, PRIORS, TF, Topics, loops_by_time
+from rotavg_ros.formats import bag_sensors, rosbag
+from rotavg_ros.formats.bag_topics import ODOMETRY, PRIORS, TF, Topics, loops_by_time, robot_frame
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.odometry import (
     checked_pose,
     edge_from_odometry,
-    nanoseconds,
     prior_from_odometry,
+    static_link,
 )
 from rotavg_ros.intake.dead_reckoning import DeadReckoning
 from rotavg_ros.intake.drive_assignment import DriveAssigner
 from rotavg_ros.intake.odom_pose_lookup import OdomPoseLookup
 from rotavg_ros.intake.odometry_input import OdometryInput
-from rotavg_ros.intake.sensor_priors import OdomPoseAt, SensorPriors
-from rotavg_ros.intake.settings import Keyframing, Mounting
+from rotavg_ros.intake.sensors.priors import SensorPriors
+from rotavg_ros.intake.settings import Keyframing, SensorSettings
+from rotavg_ros.intake.stamps import nanoseconds
 
 _log = logging.getLogger(__name__)
 
@@ -36,16 +37,28 @@ def is_odometry_input(path: Path, topics: Topics) -> bool:
     return bool(topics.odometry) and (not topics.edges or loops_by_time(path, topics.edges))
 
 
-def read_bag(path: Path, topics: Topics, keyframing: Keyframing, mounting: Mounting) -> GraphFile:
-    """As in the node, a message that is not valid is left out and counted."""
-    graph = _Collected(path, mounting)
+def read_bag(
+    path: Path,
+    topics: Topics,
+    keyframing: Keyframing,
+    sensors: dict[str, str],
+    settings: SensorSettings,
+) -> GraphFile:
+    """`sensors` are from `bag_sensors.choose`. A message that is not valid is counted."""
+    graph = _Collected(path, sensors, settings)
+    graph.sensors.set_odometry_frame(robot_frame(path, topics))
     if is_odometry_input(path, topics):
         found = _from_odometry(graph, topics, keyframing)
     else:
         found = _from_edges(graph, topics)
+    graph.sensors.flush()
+    _log.info("%s: read %s", path, ", ".join([*topics.all, *sensors]))
+    for topic, role in sensors.items():
+        if role in graph.by_role:
+            bag_sensors.log_usage(path, topic, graph.by_role[role].usage)
     if refused := graph.refused:
         _log.warning("%s: left out %d messages; the first is %s", path, len(refused), refused[0])
-    return replace(found, priors=graph.priors, datum=graph.sensors.datum)
+    return replace(found, priors=graph.priors, datum=graph.sensors.receiver.datum)
 
 
 def odometry_in(raw: bytes, topics: Topics) -> Iterator[tuple[int, Poses]]:
@@ -60,14 +73,12 @@ def odometry_in(raw: bytes, topics: Topics) -> Iterator[tuple[int, Poses]]:
 
 
 class _Collected:
-    def __init__(self, path: Path, mounting: Mounting) -> None:
+    def __init__(self, path: Path, roles: dict[str, str], settings: SensorSettings) -> None:
         self.path, self.edges, self.refused = path, dict[Edge, None](), list[str]()
         self.stated: dict[Key, tuple[Poses, int | None]] = {}
         self.priors: list[Prior] = []
-        self.pose_at: OdomPoseAt = lambda stamp_ns: None
-        self.sensors = SensorPriors(
-            self.priors.append, mounting, ORIGIN, None, lambda at: self.pose_at(at)
-        )
+        self._roles, self.sensors = roles, SensorPriors(self, settings)
+        self.by_role = {f"/{sensor.usage.topic}": sensor for sensor in self.sensors.all}
         self.on_keyframe = [self.sensors.add_keyframe]
         self.drives, self.reckoning = DriveAssigner(self.warn), DeadReckoning()
         self._keys, self._warned = set[Key](), set[str]()
@@ -84,6 +95,13 @@ class _Collected:
         self.stated[key] = odom_T_key, stamp_ns
         self.reckoning.set_odom_pose(key, odom_T_key)
 
+    def add_prior(self, prior: Prior) -> None:
+        self.priors.append(prior)
+
+    def withdraw_priors(self, priors: list[Prior]) -> None:
+        withdrawn = set(priors)
+        self.priors = [prior for prior in self.priors if prior not in withdrawn]
+
     def warn(self, text: str) -> None:
         if (cause := text.partition(".")[0]) not in self._warned:
             self._warned.add(cause)
@@ -91,18 +109,24 @@ class _Collected:
 
     def messages(self, topics: Topics) -> Iterator[tuple[int, rosbag.Message]]:
         """Those of edges and odometry. It takes in the others itself."""
-        for number, message in enumerate(rosbag.messages(self.path, topics.all), 1):
-            if message.topic not in topics.absolute:
+        wanted = [*topics.all, *self._roles]
+        for number, message in enumerate(rosbag.messages(self.path, wanted), 1):
+            if message.topic in self._roles:
+                with self.refusing(f"message {number}"):
+                    self._take(self._roles[message.topic], message.raw)
+            else:
                 yield number, message
-                continue
-            with self.refusing(f"message {number}"):
-                role = "/" + message.topic.rpartition("/")[2]
-                found = rosbag.decode(message.raw, ABSOLUTE[role])
-                if role == PRIORS:
-                    self.priors.append(prior_from_odometry(found, self.drives.graph_key))
-                else:
-                    take = self.sensors.add_imu if role == IMU else self.sensors.add_fix
-                    take(nanoseconds(found.header.stamp), found)
+
+    def _take(self, role: str, raw: bytes) -> None:
+        message = rosbag.decode(raw, bag_sensors.KINDS[role])
+        if role == PRIORS:
+            self.add_prior(prior_from_odometry(message, self.drives.graph_key))
+        elif role == bag_sensors.TF_STATIC:
+            for link in message.transforms:
+                with self.refusing(f"the link to {link.child_frame_id!r}"):
+                    self.sensors.add_static_link(*static_link(link))
+        else:
+            self.by_role[role].add_message(message)
 
     @contextmanager
     def refusing(self, what: str) -> Iterator[None]:
@@ -114,7 +138,7 @@ class _Collected:
 
 def _from_edges(graph: _Collected, topics: Topics) -> GraphFile:
     lookup = OdomPoseLookup(graph)
-    graph.pose_at = lookup.pose_at
+    graph.sensors.robot.odom_pose_at = lookup.pose_at
     graph.on_keyframe.insert(0, lookup.add_keyframe)
     for number, message in graph.messages(topics):
         with graph.refusing(f"message {number}"):
@@ -134,7 +158,7 @@ def _from_edges(graph: _Collected, topics: Topics) -> GraphFile:
 
 def _from_odometry(graph: _Collected, topics: Topics, keyframing: Keyframing) -> GraphFile:
     odometry = OdometryInput(graph)
-    graph.pose_at = odometry.keyframes.pose_at
+    graph.sensors.robot.odom_pose_at = odometry.keyframes.pose_at
 
     def retry(most: int) -> None:
         for _ in range(min(most, len(odometry.waiting_loops))):

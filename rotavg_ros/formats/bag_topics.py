@@ -11,37 +11,31 @@ from rotavg_ros.formats import rosbag
 from rotavg_ros.intake.drive_keys import key_from_text
 from rotavg_ros.intake.odometry_input import time_from_key
 
-EDGES, PRIORS, IMU, FIX = "/edges", "/priors", "/imu", "/fix"
+EDGES, PRIORS = "/edges", "/priors"
 ODOMETRY, TF = "nav_msgs/msg/Odometry", "tf2_msgs/msg/TFMessage"
-ABSOLUTE = {PRIORS: ODOMETRY, IMU: "sensor_msgs/msg/Imu", FIX: "sensor_msgs/msg/NavSatFix"}
 TOPIC_HELP = (
     "a bag's topic of edges or of absolute odometry, if there are several; /tf:FRAME follows the "
     "transform to that child frame"
 )
 _SAMPLE, _LOOP_SAMPLE, _TF_SAMPLE = 11, 100, 5000  # messages that tell what a topic holds
-_OUR_OUTPUT = "/rotavg/odometry"
+OUR_NODE = "/rotavg/"  # Its topics are results, and no input.
 
 
 class Topics(NamedTuple):
     edges: str | None = None
     odometry: str | None = None
     frames: tuple[str, str] | None = None  # the transform to follow, if the odometry is on TF
-    absolute: tuple[str, ...] = ()  # of priors, gravity and fixes
 
     @property
     def all(self) -> list[str]:
-        return [topic for topic in (self.edges, self.odometry, *self.absolute) if topic]
+        return [topic for topic in (self.edges, self.odometry) if topic]
 
 
-def choose(path: Path, wanted: str | None) -> Topics:
-    """`wanted` is a topic, or for TF also topic:child_frame. Without it, there must be no doubt."""
-    topics = _relative(path, wanted, found := rosbag.topics(path))
-    # As for the node, only their own names count: another IMU may be mounted anyhow.
-    namespace = (topics.edges or topics.odometry or "").rpartition("/")[0]
-    names = (
-        namespace + end for end, kind in ABSOLUTE.items() if found.get(namespace + end) == kind
-    )
-    return topics._replace(absolute=tuple(names))
+def robot_frame(path: Path, topics: Topics) -> str:
+    """The child frame of the odometry, if there is any."""
+    if topics.frames or not topics.odometry:
+        return topics.frames[1] if topics.frames else ""
+    return next((m.child_frame_id for m in _first(path, topics.odometry, _SAMPLE)), "")
 
 
 def has_edges(path: Path) -> bool:
@@ -52,12 +46,14 @@ def _odometries(found: dict[str, str]) -> list[str]:
     return [name for name, kind in found.items() if kind == ODOMETRY and not name.endswith(PRIORS)]
 
 
-def _relative(path: Path, wanted: str | None, found: dict[str, str]) -> Topics:
+def choose(path: Path, wanted: str | None) -> Topics:
+    """`wanted` is a topic, or for TF also topic:child_frame. Without it, there must be no doubt."""
+    found = rosbag.topics(path)
     odometries = _odometries(found)
     absolute = [name for name in odometries if _is_absolute(path, name)]
     named = [name for name in odometries if name.endswith(EDGES) and name not in absolute]
     edges = EDGES if EDGES in named else _only(named)
-    poses = [name for name in absolute if not name.endswith(_OUR_OUTPUT)]
+    poses = [name for name in absolute if OUR_NODE not in name]
     if wanted:
         topic, _, child = rosbag.absolute(wanted).partition(":")
         if found.get(topic) == TF:

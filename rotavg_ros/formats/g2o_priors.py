@@ -40,6 +40,11 @@ def _position(key: Key, values: np.ndarray, information: np.ndarray, _: Offsets)
     return Prior(key, np.pad(values, missing), covariance=_covariance(np.pad(information, missing)))
 
 
+def _of_origin(key: Key, values: np.ndarray, information: np.ndarray, offsets: Offsets) -> Prior:
+    """It names an offset first, which g2o leaves out of the error."""
+    return _position(key, values[1:], information, offsets)
+
+
 def _direction(key: Key, values: np.ndarray, information: np.ndarray, _: Offsets) -> Prior:
     """A direction in the world, and the same as the keyframe sees it."""
     world, seen = (np.array(Prior.gravity(key, v).quat_xyzw) for v in (values[:3], values[3:]))
@@ -56,6 +61,7 @@ def _rotation(key: Key, values: np.ndarray, information: np.ndarray, _: Offsets)
 # The number of values, the size of the information matrix, and the reader.
 LINES: dict[str, tuple[int, int, Callable[[Key, np.ndarray, np.ndarray, Offsets], Prior]]] = {
     "EDGE_SE3_PRIOR": (8, 6, _pose),
+    "EDGE_SE3_XYZ_PRIOR": (4, 3, _of_origin),
     "EDGE_SE2_PRIOR": (3, 3, _planar),
     "EDGE_PRIOR_SE2": (3, 3, _planar),
     "EDGE_PRIOR_SE2_XY": (2, 2, _position),

@@ -1,17 +1,39 @@
 """Read any supported file, telling its format by its content."""
 
+import logging
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
-from rotavg_ros.formats import bag_graph, bag_topics, g2o, photos, pose_tables, state, tables, text
+from rotavg_ros.formats import (
+    bag_graph,
+    bag_sensors,
+    bag_topics,
+    g2o,
+    photos,
+    pose_tables,
+    state,
+    tables,
+    text,
+)
+from rotavg_ros.formats.bag_sensors import SensorTopics
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.rosbag.survey import MCAP_MAGIC, storage_files
-from rotavg_ros.intake.settings import Keyframing, Mounting
+from rotavg_ros.intake.settings import Keyframing, SensorSettings
+
+_log = logging.getLogger(__name__)
+
+
+class _BagOptions(NamedTuple):
+    topic: str | None = None
+    keyframing: Keyframing = Keyframing()
+    sensors: SensorSettings = SensorSettings()
+    sensor_topics: SensorTopics = SensorTopics()
 
 
 def read_graph(
@@ -21,16 +43,19 @@ def read_graph(
     *,
     quaternion_order: str | None = None,
     keyframing: Keyframing | None = None,
-    mounting: Mounting | None = None,
+    sensors: SensorSettings | None = None,
+    sensor_topics: SensorTopics | None = None,
 ) -> GraphFile:
     """As `read_file`, but a TUM or KITTI trajectory counts as odometry, with an edge a step."""
-    path = Path(path)
+    path, sensors = Path(path), sensors or SensorSettings()
     kind = file_format(path)
-    found = _read(
-        path, kind, topic, graph, quaternion_order, tables.ORDER_FLAG, keyframing, mounting
-    )
-    if mounting and not found.datum:
-        found = replace(found, datum=mounting.given_datum)
+    bag = _BagOptions(topic, keyframing or Keyframing(), sensors, sensor_topics or SensorTopics())
+    found = _read(path, kind, bag, graph, quaternion_order, tables.ORDER_FLAG)
+    if found.datum is None:
+        found = replace(found, datum=sensors.given_datum)
+    elif sensors.given_datum not in (None, found.datum):
+        own = " ".join(map(str, found.datum))
+        _log.warning("--datum is ignored: the positions in %s are about its own, %s", path, own)
     if kind != "poses" or found.vertices is None:
         return found
     try:
@@ -46,7 +71,7 @@ def read_file(
 
     `quaternion_order`, "xyzw" or "wxyz", is that of a table of poses. Messages call it `flag`.
     """
-    return _read(Path(path), file_format(path), None, None, quaternion_order, flag)
+    return _read(Path(path), file_format(path), _BagOptions(), None, quaternion_order, flag)
 
 
 def file_format(path: str | Path) -> str:
@@ -103,14 +128,7 @@ def _text_format(path: Path) -> str:
 
 
 def _read(
-    path: Path,
-    kind: str,
-    topic: str | None,
-    graph: int | None,
-    order: str | None,
-    flag: str,
-    keyframing: Keyframing | None = None,
-    mounting: Mounting | None = None,
+    path: Path, kind: str, bag: _BagOptions, graph: int | None, order: str | None, flag: str
 ) -> GraphFile:
     if order not in (None, *tables.QUATERNION_ORDERS):
         raise RotavgError(f"{flag} must be xyzw or wxyz, not {order!r}")
@@ -120,12 +138,9 @@ def _read(
         raise RotavgError(f"{path} is not a state file, so it has no numbered graphs")
     match kind:
         case "bag":
-            return bag_graph.read_bag(
-                path,
-                bag_topics.choose(path, topic),
-                keyframing or Keyframing(),
-                mounting or Mounting(),
-            )
+            topics = bag_topics.choose(path, bag.topic)
+            sensors = bag_sensors.choose(path, topics.all[0], bag.sensor_topics, bag.sensors)
+            return bag_graph.read_bag(path, topics, bag.keyframing, sensors, bag.sensors)
         case "state":
             return state.read_state(path, graph)
         case "scene":

@@ -17,6 +17,11 @@ def prior_note(prior: Prior) -> Note:
     return {"prior": values | {"covariance": prior.covariance.ravel().tolist()}}
 
 
+def withdrawal_note(rows: list[int]) -> Note:
+    """By the priors' places among those that stand at the time."""
+    return {"withdrawn": rows}
+
+
 def overrules_note(changes: Mapping[int, str]) -> Note:
     """By the edges' places in their graph."""
     return {"overrules": list(changes.items())}
@@ -31,6 +36,8 @@ def with_notes(graph: GraphFile, notes: Iterable[Note]) -> GraphFile:
     for note in notes:
         if "prior" in note:
             priors.append(Prior(**note["prior"]))
+        if withdrawn := set(note.get("withdrawn", ())):
+            priors = [prior for row, prior in enumerate(priors) if row not in withdrawn]
         rows.update(note.get("overrules", ()))
         datum = Datum(*note["datum"]) if "datum" in note else datum
     overrules = {graph.edges[row]: verdict for row, verdict in rows.items() if verdict != AUTO}

@@ -12,14 +12,10 @@ from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Edge, Key, po
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.intake.drive_keys import key_from_text
-from rotavg_ros.intake.stamps import SECOND_NS
+from rotavg_ros.intake.stamps import nanoseconds
 
 FRAME_PERIOD_NS = 100_000_000  # 10 Hz, as in KITTI
 _MAX_FRAME_NUMBER = 10**7
-
-
-def nanoseconds(stamp: Any) -> int:
-    return stamp.sec * SECOND_NS + stamp.nanosec
 
 
 def numbers(message: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -34,6 +30,14 @@ def numbers(message: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
 def checked_pose(message: Any) -> Poses:
     """A Pose or a Transform, held to the same rules as an edge."""
     return pose_of_edge(Edge(0, 1, *numbers(message)))
+
+
+def static_link(link: Any) -> tuple[str, str, Poses]:
+    """The parent, the child and the pose of a TransformStamped."""
+    try:
+        return link.header.frame_id, link.child_frame_id, checked_pose(link.transform)
+    except RotavgError as error:
+        raise RotavgError(f"a static transform is not valid: {error}") from None
 
 
 def edge_from_odometry(message: Any) -> Edge:

@@ -69,5 +69,10 @@ def _graphml_lines(backend: Backend) -> Iterator[str]:
         for key in graph
         if isinstance(key, str) and (not key.isprintable() or key.lstrip("-").isdigit())
     }
+    graph = nx.relabel_nodes(graph, names)
+    # An edge's key becomes its id, which must be unique in the whole file.
+    edges = [(i, j, values["index"], values) for i, j, values in graph.edges(data=True)]
+    graph = nx.create_empty_copy(graph)
+    graph.add_edges_from(edges)
     yield '<?xml version="1.0" encoding="UTF-8"?>'
-    yield from nx.generate_graphml(nx.relabel_nodes(graph, names))
+    yield from nx.generate_graphml(graph)

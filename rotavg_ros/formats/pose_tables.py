@@ -5,6 +5,7 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.errors import RotavgError
@@ -14,6 +15,8 @@ from rotavg_ros.formats import stamps, tables, text
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.headers import Columns
 from rotavg_ros.formats.rotations import check_quaternion, quats_from_matrices
+
+_FULL_TURN = 6.3  # radians, however they were rounded
 
 
 def read_pose_table(path: Path, quaternion_order: str | None, flag: str) -> GraphFile:
@@ -30,12 +33,26 @@ def read_pose_table(path: Path, quaternion_order: str | None, flag: str) -> Grap
     if size == 7:
         positions = table[:, :3]
         quats = table[:, 3:] / np.linalg.norm(table[:, 3:], axis=1, keepdims=True)
+    elif size == 6:
+        positions, quats = table[:, :3], _quats_from_euler(path, table[:, 3:], columns.angle_units)
     else:
         matrices, lines = table.reshape(-1, 3, 4), [number for number, _ in rows]
         positions, quats = matrices[:, :, 3], quats_from_matrices(matrices[:, :, :3], path, lines)
     ids, times = _ids_and_times(path, columns, [fields for _, fields in rows])
     keys: list[Key] = ids or list(range(len(rows)))
     return GraphFile([], Trajectory(keys, positions, quats, times), by_row=ids is None)
+
+
+def _quats_from_euler(path: Path, angles: np.ndarray, units: Sequence[str | None]) -> np.ndarray:
+    """Roll, pitch and yaw as REP-103 has them: about fixed axes, and by default in radians."""
+    unnamed = np.array([unit is None for unit in units])
+    if (largest := np.abs(angles[:, unnamed]).max(initial=0)) > _FULL_TURN:
+        raise RotavgError(
+            f"{path}: an angle of {largest:g} may be in degrees or in radians. Name the unit in "
+            "the header, as in roll_deg, pitch_deg, yaw_deg or yaw_rad"
+        )
+    radians = np.where([unit == "deg" for unit in units], np.radians(angles), angles)
+    return Rotation.from_euler("xyz", radians).as_quat()
 
 
 def _ids_and_times(

@@ -40,20 +40,20 @@ def read_table(path: Path, order: str | None, flag: str) -> tuple[list[text.Reco
     """The rows and their columns. `order` is the user's word on the quaternion, given by `flag`."""
     top = _top(path)
     assert top.first_row  # Without one, the file was not taken for a table.
-    start, line = top.first_row
-    lines = [(n, line) for n, line in text.lines(path) if n >= start and text.split(line)]
+    start = top.first_row[0]
+    lines = [(number, line) for number, line in text.lines(path) if number >= start]
     if top.header:
-        between, names = text.separator(line), top.header[1]
-        if between == "\t" and len(text.cells(line, between)) != names:  # They only align.
-            between = None
-        rows = _of_one_width(path, [(n, text.cells(line, between)) for n, line in lines])
+        rows = _of_one_width(path, _rows_under(top.header, lines))
         if columns := _under_header(*top.header, [fields for _, fields in rows]):
+            if order and columns.angle_units:
+                raise RotavgError(f"{path} holds roll, pitch and yaw, so {flag} does not apply")
             reordered = _in_order(columns, order) if order else columns
             if reordered != columns:
                 _log.warning("%s: %s %s overrules its header", path, flag, order)
-            values = {at for at, cell in enumerate(rows[0][1]) if re.match(r"\W*[0-9]", cell)}
+            values = {at for at, cell in enumerate(rows[0][1]) if re.match(r"[-+. ]*[0-9]", cell)}
             return rows, _with_leads(reordered, values)
-    rows = _of_one_width(path, [(number, text.split(line)) for number, line in lines])
+    rows = _of_one_width(path, [(n, fields) for n, line in lines if (fields := text.split(line))])
+    _check_unread_header(path, top, rows[0][1], order, flag)
     width = len(rows[0][1])
     size = _POSE_SIZE.get(width)
     if size == 12 and not order:
@@ -79,11 +79,63 @@ def _top(path: Path) -> _Top:
         for number, line in lines:
             fields = text.split(line)
             # Under a header, a row may have many cells of text, but it has a pose.
-            if not text.is_heading(fields) or (header and sum(map(text.is_number, fields)) >= 7):
+            has_pose = header and (
+                _exact_row(header, line) or sum(map(text.is_number, fields)) >= len(header[0].pose)
+            )
+            if has_pose or not text.is_heading(fields):
                 return _Top(above, header, (number, line))
             header = headers.named_columns(line) or header
             above.append(line)
     return _Top(above, header, None)
+
+
+def _rows_under(header: tuple[Columns, int], lines: list[tuple[int, str]]) -> list[text.Record]:
+    first = lines[0][1]
+    between = text.separator(first)
+    if between == "\t" and len(text.cells(first, between)) != header[1]:  # They only align.
+        between = None
+    rows = []
+    for number, line in lines:
+        if exact := _exact_row(header, line):
+            rows.append((number, exact))
+        elif text.split(line):
+            rows.append((number, text.cells(line, between)))
+    return rows
+
+
+def _exact_row(header: tuple[Columns, int], line: str) -> list[str] | None:
+    """A cell for each name, with numbers where they belong. Its labels may then hold any text."""
+    columns, names = header
+    for between in (mark for mark in ",;\t " if mark in line):
+        cells = text.all_cells(line, between)
+        fits = len(cells) >= names and not any(cells[names:])
+        if fits and all(text.is_number(cells[at]) for at in columns.used):
+            return cells
+    return None
+
+
+def _check_unread_header(
+    path: Path, top: _Top, first_row: list[str], order: str | None, flag: str
+) -> None:
+    """The layout is about to decide. Names that would say otherwise must not be passed over."""
+    assert top.first_row
+    between, width = text.separator(top.first_row[1]), len(first_row)
+    for line in reversed(top.lines):
+        names = headers.names_in(line)
+        has_the_rows_form = between and between in line and len(names) == width
+        if not (headers.speaks_of_poses(names) or has_the_rows_form):
+            continue
+        problem = f"{path}: the header {text.shown(line.strip())} is not understood"
+        is_about_these = len(names) == width or headers.named_columns(line)
+        has_quaternion = sum("q" in name for name in names) >= 4
+        if is_about_these and not (order or has_quaternion or _is_kitti(first_row)):
+            raise RotavgError(
+                f"{problem}. Name the columns x, y, z, and qx, qy, qz, qw or roll, pitch, yaw; or, "
+                f"for a time, a position and a quaternion in that order, give {flag}"
+            )
+        if not (order or headers.hints_at_w_first(line)):  # That has a warning of its own.
+            _log.warning("%s, so the layout says what the columns are", problem)
+        return
 
 
 def _of_one_width(path: Path, rows: list[text.Record]) -> list[text.Record]:
@@ -114,6 +166,8 @@ def _under_header(columns: Columns, names: int, rows: Sequence[list[str]]) -> Co
 
     placings = dict.fromkeys([columns, columns.shifted(width - names)])
     possible = [placed for placed in placings if all(0 <= at < width for at in placed.used)]
+    if columns.angle_units:  # Nothing would show which placing is right.
+        return columns if columns in possible else None
     if len(possible) > 1:
         return min(possible, key=misfit)
     return possible[0] if possible else None

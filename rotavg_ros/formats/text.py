@@ -162,9 +162,14 @@ def cells(line: str, between: str | None) -> list[str]:
     """As `split`, but each cell keeps its column though some be empty or hold spaces."""
     if between is None or between not in line:
         return split(line)
-    row = next(csv.reader([line], delimiter=between, skipinitialspace=True))
-    kept = takewhile(lambda cell: not cell.startswith("#"), row)
-    return [cell.partition("#")[0].strip().replace(",", ".") for cell in kept]
+    kept = takewhile(lambda cell: not cell.startswith("#"), all_cells(line, between))
+    return [cell.partition("#")[0].strip() for cell in kept]
+
+
+def all_cells(line: str, between: str) -> list[str]:
+    """As `cells`, but nothing is a comment."""
+    row = next(csv.reader([line.strip(" ")], delimiter=between, skipinitialspace=True))
+    return [cell.strip().replace(",", ".") for cell in row]
 
 
 def _has_decimal_commas(line: str, one_column: bool = False) -> bool:

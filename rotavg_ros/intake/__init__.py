@@ -2,7 +2,7 @@
 
 Relative edges pass through `drive_assignment`, which notices a front-end that has restarted.
 Absolute odometry passes through `odometry_input`, which selects keyframes and attaches loops.
-For either, `dead_reckoning` keeps the keyframes' odom poses and `sensor_priors` makes the priors.
+For either, `dead_reckoning` keeps the keyframes' odom poses and `sensors` makes the priors.
 
     drive       one run of the robot: a front-end that restarts begins another
     step        an odometry edge

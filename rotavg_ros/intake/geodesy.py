@@ -26,6 +26,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
 
 # The WGS 84 ellipsoid, by definition.
@@ -61,6 +63,10 @@ class Datum(NamedTuple):
     def to_geodetic(self, enu: np.ndarray) -> np.ndarray:
         ecef = enu @ self._enu_R_ecef() + self._ecef()
         return _geodetic_from_ecef(ecef, math.radians(self.latitude))
+
+    def earth_T_map(self) -> Poses:
+        """The ENU frame in the ECEF one, which REP-105 calls earth."""
+        return Poses(so3.nearest(self._enu_R_ecef().T[None])[:, 0], self._ecef()[0])
 
     def _ecef(self) -> np.ndarray:
         return _ecef_from_geodetic(np.array([self]))

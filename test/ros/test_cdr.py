@@ -8,7 +8,8 @@ from rclpy.serialization import deserialize_message, serialize_message
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.formats.odometry import edge_from_odometry, nanoseconds, numbers
+from rotavg_ros.formats.odometry import edge_from_odometry, numbers
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.wire.cdr import odometry_view, path_bytes, path_poses, stamped_bytes
 
 from .harness import odometry_message

@@ -16,7 +16,7 @@ from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 from std_srvs.srv import Trigger
 
-from rotavg_ros.formats.odometry import nanoseconds
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.images import image_message
 from rotavg_ros.ros.wire.qos import latched

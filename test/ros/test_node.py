@@ -19,8 +19,9 @@ import laps
 from rotavg_ros import Config, Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.formats.graphs import read_graph
-from rotavg_ros.formats.odometry import checked_pose, nanoseconds
+from rotavg_ros.formats.odometry import checked_pose
 from rotavg_ros.formats.trajectories import read_trajectory
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.backend.settings import Tuning, Wiring
 from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.qos import latched

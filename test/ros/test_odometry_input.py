@@ -9,7 +9,8 @@ from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 
 import laps
-from rotavg_ros.formats.odometry import checked_pose, nanoseconds
+from rotavg_ros.formats.odometry import checked_pose
+from rotavg_ros.intake.stamps import nanoseconds
 
 from .harness import Rig, odometry_message, positions, xyz
 

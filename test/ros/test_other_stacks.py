@@ -10,7 +10,8 @@ from geometry_msgs.msg import Transform, TransformStamped, Vector3
 import laps
 from rotavg_ros.core.measurements.edge import pose_of_edge
 from rotavg_ros.formats.graphs import read_graph
-from rotavg_ros.formats.odometry import checked_pose, nanoseconds
+from rotavg_ros.formats.odometry import checked_pose
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.wire.conversions import header, pose_message
 
 from .harness import node_command, positions, run, seconds

@@ -15,8 +15,8 @@ from rotavg_ros import Edge
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.formats.bags import write_bag
 from rotavg_ros.formats.g2o import g2o_lines
-from rotavg_ros.formats.odometry import nanoseconds
 from rotavg_ros.formats.trajectories import read_trajectory
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.wire.isolation import private_environment
 
 from .harness import ROOT, TIMEOUT, installed, run, started

@@ -20,6 +20,7 @@ from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.biased_fixes import prior_sensors, with_whole_errors
 from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.factors import SensorFactors
+from rotavg_ros.core.model.prior_factors import GaugeFactor
 from rotavg_ros.core.model.solution import Estimate
 
 _TRUSTED = 0.1  # of `first_trust`: a fix with less stands out from its neighbours
@@ -51,8 +52,7 @@ def with_sensors(
     poses, priors, alignment = align(poses, component, world, runs.is_false, step_sigmas, config)
     tree = tree.in_space(alignment.length_correction).with_gaps_at(poses)
     problem = replace(problem, tree=tree, priors=priors, alignment=alignment)
-    sensors = *prior_sensors(world.priors, priors, alignment), *others
-    return _using(problem, estimate._replace(poses=poses), sensors)
+    return _using(problem, estimate._replace(poses=poses), _beside(world, problem, others))
 
 
 def with_lasting_errors(
@@ -82,7 +82,15 @@ def with_lasting_errors(
     priors = replace(priors, table=whole, in_false_run=alignment.in_false_run)
     tree = tree.with_gaps_at(estimate.poses)
     problem = replace(problem, tree=tree, priors=priors, alignment=alignment)
-    return _using(problem, estimate, (*prior_sensors(world.priors, priors, alignment), *others))
+    return _using(problem, estimate, _beside(world, problem, others))
+
+
+def _beside(world: World, problem: Problem, others: Sequence[SensorFactors]) -> list[SensorFactors]:
+    """The priors' factors, and the `others`."""
+    priors, alignment = problem.priors, problem.alignment
+    assert priors and alignment
+    gauge = GaugeFactor.of(alignment.free_motions)
+    return [*prior_sensors(world.priors, priors, alignment), gauge, *others]
 
 
 def _step_variances(tree: OdometryTree, estimate: Estimate) -> np.ndarray:

@@ -19,6 +19,10 @@ _WORLD_R_CAMERA = np.array([-0.5, 0.5, -0.5, 0.5])  # A level camera that looks 
 class Plane(NamedTuple):
     vertical: int  # the keyframes' axis: z for a body, y for a camera
 
+    @property
+    def is_of_a_camera(self) -> bool:
+        return self.vertical == _Y
+
     def edges(self, table: EdgeTable) -> EdgeTable:
         i_R_j, i_t_j = _about(self.vertical, table.i_T_j)
         return replace(table, i_R_j=i_R_j, i_t_j=i_t_j)

@@ -28,6 +28,7 @@ _UNKNOWN_SIGMAS = np.radians(1.0), 1.0
 _PLACEHOLDER_RAD = 1.0  # Files have such sigmas for want of real ones.
 _LEAST_VARIANCE = 1e-10  # rad^2 or m^2; less is a zero, which means unknown
 _LEAST_VARIANCE_RATIO = 1e-6  # between one part's axes; a wider range costs too many digits
+_OPPOSITE = 1e-12  # 1 + the cosine between two directions, within rounding
 _AXES = slice(0, 3), slice(3, 6)  # by part
 
 
@@ -143,8 +144,10 @@ class PriorTable:
         axis = self.free_axis.T
         present_axis = so3.rotate(so3.conjugate(turn), axis)
         cosine = (present_axis * axis).sum(axis=0)
-        swing = np.r_[so3.cross(present_axis, axis), [1 + 1e-12 + cosine]]
-        rotation = so3.log(np.where(axis.any(axis=0), swing, turn))
+        swing = np.r_[so3.cross(present_axis, axis), [1 + cosine]]
+        # If it is exactly opposite, all half turns are equally short, and `turn` is one of them.
+        is_swung = axis.any(axis=0) & (1 + cosine > _OPPOSITE)
+        rotation = so3.log(np.where(is_swung, swing, turn))
         translation = self.position.T - at_keyframe.t - self.levers(poses)
         return times(self.projector, np.r_[rotation, translation].T)
 

@@ -7,7 +7,7 @@ import numpy as np
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model.factors import SensorFactors, StateJacobian, cauchy_weights
-from rotavg_ros.core.model.prior_factors import GaugeFactor, PriorFactors
+from rotavg_ros.core.model.prior_factors import PriorFactors
 from rotavg_ros.core.model.solution import Estimate, WorldAlignment
 
 
@@ -88,4 +88,4 @@ def prior_sensors(
             is_white[rows] = False
     if is_white.any():
         sensors.insert(0, factors[is_white])
-    return [*sensors, GaugeFactor.of(alignment)]
+    return sensors

@@ -106,6 +106,7 @@ FALSE_RUN_FIXES = 3.0, 13.0
 STANDS_OUT = 3.0  # times the typical deviation: beyond this, a value is no part of the scatter
 DETERMINED_RAD = 0.1  # The map turns to its priors once they know the angle this well,
 CONTRADICTION_SIGMAS = 5.0  # or once they rule out the present one by this much.
+UNKNOWN_HEADING_VARIANCE = np.pi**2 / 3  # until then: that of any angle being as likely
 LASTING_LENGTH_ERROR = 1.5  # times the learned noise, as lengths stay wrong through an outage
 
 # --- The part of a fix's error that lasts. Sizes are in the receiver's stated sigmas. ---

@@ -31,6 +31,8 @@ _GAUGE_STIFFNESS = 1e3  # per radian and metre, in the directions that no prior 
 # The same in all others, for when the verdicts leave no prior to hold the map.
 _GAUGE_FALLBACK = np.diag(np.repeat([1.0, 1e-3], 3))
 
+YAW = 2  # of a twist in the world's axes
+
 AnyPriors = TypeVar("AnyPriors", bound="PriorFactors")
 
 
@@ -100,9 +102,9 @@ class GaugeFactor(SensorFactors):
     free_motions: np.ndarray  # (6, 6), a projector
     fixes_gauge: ClassVar[bool] = True
 
-    @staticmethod
-    def of(alignment: WorldAlignment) -> "GaugeFactor":
-        return GaugeFactor(np.zeros((1, 1), np.intp), alignment.free_motions)
+    @classmethod
+    def of(cls, free_motions: np.ndarray) -> "GaugeFactor":
+        return cls(np.zeros((1, 1), np.intp), free_motions)
 
     def renumbered(self, number: np.ndarray) -> "GaugeFactor":
         """It stays on whichever keyframe is the first."""
@@ -116,3 +118,17 @@ class GaugeFactor(SensorFactors):
 
     def whitening(self) -> np.ndarray:
         return (self.free_motions * _GAUGE_STIFFNESS + _GAUGE_FALLBACK)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class GaugeOnEarth(GaugeFactor):
+    """For covariances under fixes. East is then no convention, so a free heading is unknown."""
+
+    def whitening(self) -> np.ndarray:
+        free = self.free_motions
+        if free[YAW, YAW] < 0.5:
+            return super().whitening()
+        but_for_heading = free - np.outer(free[YAW], free[YAW]) / free[YAW, YAW]
+        whitening = but_for_heading * _GAUGE_STIFFNESS + _GAUGE_FALLBACK
+        whitening[YAW, YAW] = hyper.UNKNOWN_HEADING_VARIANCE**-0.5
+        return whitening[None]

@@ -13,7 +13,7 @@ from rotavg_ros.formats.images.calibration import Calibration, Projection, read_
 from rotavg_ros.formats.images.frames import Footage, Frame, Images
 from rotavg_ros.formats.images.pairing import Pairing
 from rotavg_ros.formats.images.topics import INFO_TYPE, Topics, info_topic, is_colour
-from rotavg_ros.formats.odometry import nanoseconds
+from rotavg_ros.intake.stamps import nanoseconds
 
 
 class _Shot(NamedTuple):

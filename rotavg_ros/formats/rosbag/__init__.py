@@ -4,9 +4,11 @@ A whole bag goes through `rosbags` or, without it, ROS's own `rosbag2_py`. Both 
 late. Neither reads all that a crash leaves behind, so `salvage` does.
 """
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -17,6 +19,8 @@ from rotavg_ros.formats.atomic import replacing
 from rotavg_ros.formats.rosbag.compression import plain_message
 from rotavg_ros.formats.rosbag.salvage import salvage
 from rotavg_ros.formats.rosbag.survey import survey
+
+_OLDEST_ROSBAGS = 0, 11, 7  # as in setup.py, which colcon does not enforce
 
 
 class Message(NamedTuple):
@@ -72,17 +76,28 @@ def listed(found: dict[str, str]) -> str:
 
 
 def _library() -> ModuleType:
-    if not (find_spec("rosbags") or find_spec("rosbag2_py")):
+    if not (_has_rosbags() or find_spec("rosbag2_py")):
         raise RotavgError(
             "bags need ROS's rosbag2_py (`sudo apt install ros-$ROS_DISTRO-rosbag2`, and source "
-            "ROS) or rosbags (`pip install rosbags`)"
+            f"ROS) or rosbags {'.'.join(map(str, _OLDEST_ROSBAGS))} or later (`pip install rosbags "
+            "--upgrade`)"
         )
     return _codec()
 
 
 @cache
+def _has_rosbags() -> bool:
+    try:
+        version = metadata.version("rosbags")
+    except metadata.PackageNotFoundError:
+        return False
+    is_recent = tuple(map(int, re.findall(r"[0-9]+", version))) >= _OLDEST_ROSBAGS
+    return is_recent and bool(find_spec("rosbags"))
+
+
+@cache
 def _codec() -> ModuleType:
-    if find_spec("rosbags"):
+    if _has_rosbags():
         from rotavg_ros.formats.rosbag import with_rosbags
 
         return with_rosbags

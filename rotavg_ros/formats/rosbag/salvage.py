@@ -50,7 +50,7 @@ def _contents(path: Path) -> memoryview:
     """A file's bytes, once it is unpacked or SQLite has applied its journal, both in a copy."""
     if not journals(path):
         with plain_file(path) as file:
-            return _mapped(file)
+            return mapped(file)
     with TemporaryDirectory(prefix="rotavg-") as scratch:
         for source in path, *journals(path):
             shutil.copyfile(source, Path(scratch, source.name))
@@ -58,10 +58,10 @@ def _contents(path: Path) -> memoryview:
         with closing(sqlite3.connect(copy)) as database, suppress(sqlite3.DatabaseError):
             database.execute("PRAGMA writable_schema = ON")  # or a short file is refused
             database.execute("PRAGMA wal_checkpoint")
-        return _mapped(copy)
+        return mapped(copy)
 
 
-def _mapped(path: Path) -> memoryview:
+def mapped(path: Path) -> memoryview:
     """It outlives the file's name."""
     with open(path, "rb") as file:
         empty = not path.stat().st_size

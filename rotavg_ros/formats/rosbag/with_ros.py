@@ -26,7 +26,8 @@ def messages(bag: Bag, names: Collection[str]) -> Iterator[Row]:
         reader.set_filter(rosbag2_py.StorageFilter(topics=list(names)))
         while names and reader.has_next():  # An empty filter would let everything through.
             topic, raw, time_ns = reader.read_next()
-            yield topic, time_ns, raw
+            if topic in names:  # From Jazzy on, service events pass any filter of topics.
+                yield topic, time_ns, raw
 
 
 def decode(raw: bytes, kind: str) -> Any:

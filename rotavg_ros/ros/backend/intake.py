@@ -3,18 +3,19 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
-from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.config import Config
+from rotavg_ros.core.algebra.poses import ORIGIN, Poses
+from rotavg_ros.core.config import UNLIMITED
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.overrules import AUTO
 from rotavg_ros.core.measurements.prior import Prior
-from rotavg_ros.formats.notes import Note, datum_note, overrules_note, prior_note
+from rotavg_ros.formats.notes import Note, datum_note, overrules_note, prior_note, withdrawal_note
 from rotavg_ros.intake.drive_assignment import DriveAssigner
-from rotavg_ros.intake.sensor_priors import OdomPoseAt, SensorPriors
+from rotavg_ros.intake.geodesy import Datum
+from rotavg_ros.intake.sensors.priors import SensorPriors
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.session import Session
+from rotavg_ros.ros.backend.standing import Standing
 from rotavg_ros.ros.backend.state import Recorder
 from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.health import Health
@@ -25,22 +26,17 @@ class Intake:
 
     def __init__(self, parameters: Parameters, health: Health) -> None:
         self._parameters, self.health, self.warn = parameters, health, health.warn
-        self.on_keyframe: list[Callable[[Key, Edge], None]] = [
-            lambda *new: self.sensors.add_keyframe(*new)
-        ]
-        self.pose_at: OdomPoseAt = lambda stamp_ns: None
         self.on_start_over: list[Callable[[], None]] = []
-        # What was accepted once is resumed whole, even if a limit has been lowered since.
-        unlimited = replace(Config(), max_keyframes=2**31 - 1, max_edges=2**31 - 1)
-        self.session, path = Session(unlimited, parameters.wiring), parameters.wiring.state_file
+        self.session, path = Session(UNLIMITED, parameters.wiring), parameters.wiring.state_file
         self._recorder = Recorder(path, self.session, health) if path else None
         self.session.backend.config = parameters.config
         self.drives = DriveAssigner(self.warn, self.session.backend.edges())
-        self._datum, given = (
-            self._recorder.datum if self._recorder else None,
-            parameters.wiring.given_datum,
-        )
-        self.sensors = self._sensors()
+        self._datum = self._recorder.datum if self._recorder else None  # as the state file has it
+        wiring, given = parameters.wiring, parameters.wiring.given_datum
+        self.sensors = SensorPriors(self, wiring, TURNS[wiring.axes], self._datum)
+        self.on_keyframe: list[Callable[[Key, Edge], None]] = [self.sensors.add_keyframe]
+        self.on_standing: list[Callable[[], None]] = []
+        self._odom_T_key: Poses | None = None  # the odometry's latest
         if self._datum and given and given != self._datum:
             self.warn(f"the parameter datum is ignored: the stored map has its own, {self._datum}")
 
@@ -50,6 +46,8 @@ class Intake:
 
     def flush(self) -> None:
         self.add_all(self.drives.flush())
+        self.sensors.flush()
+        self.place_standing_robot()
 
     def add_all(self, edges: Iterable[Edge]) -> None:
         for edge in edges:
@@ -74,15 +72,40 @@ class Intake:
         self.session.set_odom_pose(key, odom_T_key, stamp_ns)
         self._record()
 
-    def add_prior(self, prior: Prior) -> None:
-        if not self.session.add_prior(prior):
-            self.health.repeats += 1
+    def note_odometry(
+        self, child_frame: str, odom_T_key: Poses, in_body_axes: bool = False
+    ) -> None:
+        """Of each message on `odom`. Its pose is given in the keyframes' axes."""
+        self.sensors.set_odometry_frame(child_frame, in_body_axes)
+        is_first, self._odom_T_key = self._odom_T_key is None, odom_T_key
+        if is_first:
+            self.place_standing_robot()
+
+    def place_standing_robot(self) -> None:
+        """Until the first edge, no keyframe can take a fix."""
+        if self.session.edge_count or not (latest := self.sensors.receiver.latest()):
             return
-        notes = [prior_note(prior)]
-        if prior.position and self.sensors.datum and not self._datum:
-            self._datum = self.sensors.datum
-            notes.append(datum_note(self._datum))
-        self._record(notes=notes)
+        self.session.stand(Standing(*latest, self._odom_T_key or ORIGIN))
+        for listener in self.on_standing:
+            listener()
+
+    def add_prior(self, prior: Prior) -> None:
+        with self.health.refusing():
+            if not self.session.add_prior(prior):
+                self.health.repeats += 1
+                return
+            notes = [prior_note(prior)]
+            if prior.position and self.datum and not self._datum:
+                self._datum = self.datum
+                notes.append(datum_note(self._datum))
+            self._record(notes=notes)
+
+    def withdraw_priors(self, priors: list[Prior]) -> None:
+        self._record(notes=[withdrawal_note(self.session.withdraw_priors(priors))])
+
+    @property
+    def datum(self) -> Datum | None:
+        return self.sensors.receiver.datum
 
     @contextmanager
     def editing(self) -> Iterator[None]:
@@ -108,7 +131,7 @@ class Intake:
             self._recorder.start_over()
         self.session = Session(self._parameters.config, self._parameters.wiring)
         self.drives, self._datum = DriveAssigner(self.warn), None
-        self.sensors = self._sensors()
+        self.sensors.start_over()
         for listener in self.on_start_over:
             listener()
 
@@ -116,16 +139,6 @@ class Intake:
         self.flush()
         if self._recorder:
             self._recorder.close()
-
-    def _sensors(self) -> SensorPriors:
-        def add(prior: Prior) -> None:
-            with self.health.refusing():
-                self.add_prior(prior)
-
-        wiring = self._parameters.wiring
-        return SensorPriors(
-            add, wiring, TURNS[wiring.axes], self._datum, lambda at: self.pose_at(at)
-        )
 
     def _record(self, edges: Sequence[Edge] = (), notes: Sequence[Note] = ()) -> None:
         origins = self.session.reckoning.pop_changed_origins()

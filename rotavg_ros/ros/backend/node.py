@@ -13,6 +13,7 @@ from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.wiring import wire
 from rotavg_ros.ros.wire import process
 from rotavg_ros.ros.wire.health import Health
+from rotavg_ros.terminal.version import add_version_flag
 
 
 class BackendNode(Node):
@@ -46,6 +47,7 @@ def main() -> int:
         description="The back-end node. It is configured by ROS parameters: add "
         "--ros-args -p NAME:=VALUE, or --ros-args --params-file FILE (see config/default.yaml).",
     )
+    add_version_flag(parser)
     parser.add_argument("--managed", action="store_true", help="be a lifecycle node")
     parser.add_argument(
         "--autostart", action="store_true", help="with --managed: configure and activate at once"

@@ -7,7 +7,8 @@ from rclpy.parameter import Parameter
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.ros.backend.settings import Tuning, Wiring
-from rotavg_ros.ros.wire.parameters import changed, declare
+from rotavg_ros.ros.settings import GROUPS
+from rotavg_ros.ros.wire.parameters import changed, declare, warn_of_unknown
 
 
 class Parameters:
@@ -18,6 +19,7 @@ class Parameters:
         self.wiring: Wiring = declare(node, Wiring, read_only=fixed)
         self.tuning: Tuning = declare(node, Tuning)
         self.config: Config = declare(node, Config)
+        warn_of_unknown(node, GROUPS)
         self.in_use = fixed
         node.add_on_set_parameters_callback(self._set)
 

@@ -45,7 +45,7 @@ class Services:
     async def _save(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
         prefix = self._parameters.tuning.save_prefix
         return await self._after_solving(
-            lambda session: _write(session, prefix, self._intake.sensors.datum)
+            lambda session: _write(session, prefix, self._intake.datum)
         )
 
     async def _reset(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:

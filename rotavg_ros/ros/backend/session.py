@@ -7,12 +7,13 @@ import numpy as np
 
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.backend import Backend
-from rotavg_ros.core.config import Config
+from rotavg_ros.core.config import UNLIMITED, Config
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.prior import Prior
-from rotavg_ros.core.results import Trajectory, moved, pose_of
+from rotavg_ros.core.results import Pose, Trajectory, moved, pose_of
 from rotavg_ros.intake.dead_reckoning import DeadReckoning
 from rotavg_ros.ros.backend.settings import Wiring
+from rotavg_ros.ros.backend.standing import Standing
 from rotavg_ros.ros.wire.axes import TURNS
 
 
@@ -29,11 +30,11 @@ class Session:
         self._keeps_frame = wiring.origin == "front_end"
         self._lock, self._map_T_odom = threading.Lock(), ORIGIN
         self._turn, self.has_priors, self.has_fixes = TURNS[wiring.axes], False, False
-        if self._turn is not ORIGIN:
-            self.backend.place(self._turn.t, self._turn.R)
+        self._standing: Standing | None = None
         self._first: Key | None = None
         self._unattached: Key | None = None  # a stated keyframe that no edge has brought yet
         self._first_stamps: dict[Key, int] = {}  # No edge carries a component's first stamp.
+        self._place(self.backend)
 
     def add(self, edge: Edge) -> bool:
         with self._lock:
@@ -66,11 +67,69 @@ class Session:
             self.has_fixes |= bool(prior.position)
         return new
 
+    def withdraw_priors(self, priors: list[Prior]) -> list[int]:
+        """Their places among all priors. An engine forgets nothing, so a new one takes over."""
+        old, new, withdrawn = self.backend, Backend(UNLIMITED), set(priors)
+        stored = old.priors()
+        new.add_edges(old.edges())
+        for prior in stored:
+            if prior not in withdrawn:
+                new.add_prior(prior)
+        for edge, verdict in old.overrules().items():
+            new.overrule(edge, verdict)
+        new.config = old.config
+        self._place(new)
+        new.update()
+        with self._lock:
+            self.backend, self.changed_at = new, time.monotonic()
+            self.has_priors = bool(new.priors())
+            self.has_fixes = any(prior.position for prior in new.priors())
+        return [row for row, prior in enumerate(stored) if prior in withdrawn]
+
+    def stand(self, standing: Standing) -> None:
+        """Before the first edge. The map then begins where the fix has the robot."""
+        with self._lock:
+            self._standing, self.changed_at = standing, time.monotonic()
+            self._place(self.backend)
+
+    @property
+    def is_on_earth(self) -> bool:
+        return self.has_fixes or self._standing is not None
+
+    def newest(self) -> Pose | None:
+        """The newest keyframe or, before there is one, the robot at its last fix."""
+        newest, standing = self.backend.newest(), self._standing
+        if newest or not standing:
+            return newest
+        R, t = self.map_T_odom() @ standing.odom_T_key
+        return Pose("", standing.stamp_ns, tuple(t.tolist()), tuple(R.tolist()))
+
+    def covariance(self, newest: Pose) -> np.ndarray:
+        if self._standing and not (self.has_fixes and newest.key in self.backend):
+            return self._standing.covariance
+        return self.backend.covariance(newest.key)
+
     def _keep_frame(self) -> None:
         if self._keeps_frame and self._first in self.reckoning.changed_roots:
-            R, t = self._turn @ self.reckoning.origins[self._first]
-            self.backend.place(t, R, self._first)
+            self._place(self.backend)
             self.changed_at = time.monotonic()
+
+    def _place(self, backend: Backend) -> None:
+        """Tell it where the first keyframe stands, as far as priors leave that open."""
+        if self._keeps_frame and self._first is not None:
+            R, t = self._shifted(self._turn) @ self.reckoning.origins[self._first]
+            backend.place(t, R, self._first)
+        elif self._standing:
+            odom_T_key = self._standing.odom_T_key
+            R, t = self._shifted(self._turn @ odom_T_key.inverse()) @ odom_T_key
+            backend.place(t, R)
+        elif self._turn is not ORIGIN:
+            backend.place(self._turn.t, self._turn.R)
+
+    def _shifted(self, map_T_odom: Poses) -> Poses:
+        if self._standing is None:
+            return map_T_odom
+        return Poses(map_T_odom.R, map_T_odom.t + self._standing.shift(map_T_odom))
 
     def as_saved(self) -> Trajectory:
         """In the axes of the input, unless priors have given it a world."""
@@ -103,8 +162,6 @@ class Session:
             # The engine will start a new component where the newest keyframe stands.
             odom_T_key = self.reckoning.odom_pose(newest.key if key is None else key)
             return pose_of(newest) @ odom_T_key.inverse()
-        return (
-            self._turn
-            if key is None or self._keeps_frame
-            else self._turn @ self.reckoning.odom_pose(key).inverse()
-        )
+        if key is None or self._keeps_frame:
+            return self._shifted(self._turn)
+        return self._shifted(self._turn @ self.reckoning.odom_pose(key).inverse())

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from rotavg_ros.core.config import check_settings, setting
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.intake.settings import Keyframing, Mounting
+from rotavg_ros.intake.settings import Keyframing, SensorSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wiring(Mounting):
+class Wiring(SensorSettings):
     """What the node is connected to. Fixed once it runs."""
 
     input: str = setting(
@@ -29,9 +29,10 @@ class Wiring(Mounting):
         "the pose that the front-end gave it, so a level world stays level.",
         choices=("first_keyframe", "front_end"),
     )
-    map_frame: str = setting("map", "The frame of the corrected poses.")
     odom_frame: str = setting("odom", "The frame of the front-end's own poses.")
-    base_frame: str = setting("base_link", "The robot's frame, which ~/fix names.")
+    earth_frame: str = setting(
+        "", "With a datum, publish the map's pose in this frame on /tf_static. REP-105 has earth."
+    )
     state_file: str = setting("", "The file that the graph is kept in and resumed from, if any.")
     qos_reliability: str = setting(
         "reliable", "Reliability of the inputs.", choices=("reliable", "best_effort")
@@ -48,6 +49,8 @@ class Wiring(Mounting):
         frames = {self.map_frame.strip(), self.odom_frame.strip()}
         if len(frames - {""}) < 2:
             raise RotavgError("map_frame and odom_frame must be two different names")
+        if self.earth_frame.strip() in frames:
+            raise RotavgError("earth_frame must differ from map_frame and odom_frame")
 
 
 @dataclass(frozen=True, kw_only=True)

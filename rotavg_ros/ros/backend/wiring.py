@@ -12,6 +12,7 @@ from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.interpreter import Interpreter
 from rotavg_ros.ros.backend.outputs.correction import Correction
+from rotavg_ros.ros.backend.outputs.earth import Earth
 from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
 from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
 from rotavg_ros.ros.backend.parameters import Parameters
@@ -32,6 +33,7 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
             interpreter.graph_has(intake.session.edge_count)
             parts.callback((poses := PoseOutputs(node, parameters, intake, active)).stop)
             parts.callback(Correction(node, parameters, intake, active).stop)
+            parts.callback(Earth(node, parameters.wiring, intake, active).stop)
             parts.callback((graph := GraphOutputs(node, parameters, intake, active)).stop)
             parts.callback((solver := Solver(intake, parameters, poses.publish_newest)).stop)
         finally:
@@ -42,10 +44,11 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
             interpreter.graph_has(intake.session.edge_count)
 
         intake.on_keyframe.append(poses.publish_newest)
+        intake.on_standing.append(poses.publish_newest)
         subscriptions = Subscriptions(node, parameters.wiring, health, after_batch, active)
         subscriptions.after_drain.append(intake.flush)
         adapter.connect(subscriptions, intake, parameters, poses)
-        absolute.connect(subscriptions, intake)
+        absolute.connect(subscriptions, intake, parameters.wiring)
         edits.connect(subscriptions, intake)
         Services(node, parameters, intake, subscriptions, solver, graph)
         resumed = f", resumed with {n} edges" if (n := intake.session.edge_count) else ""

@@ -14,7 +14,7 @@ from rotavg_ros.formats.images.calibration import Calibration, Projection, read_
 from rotavg_ros.formats.images.camera import Camera
 from rotavg_ros.formats.images.pairing import Pairing
 from rotavg_ros.formats.images.topics import is_colour
-from rotavg_ros.formats.odometry import nanoseconds
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.wire.health import Health
 from rotavg_ros.ros.wire.images import DEPTH, SIDES
 from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks

@@ -16,6 +16,7 @@ from rotavg_ros.ros.wire.conversions import header
 from rotavg_ros.ros.wire.health import Health
 from rotavg_ros.ros.wire.images import counts_text
 from rotavg_ros.ros.wire.worker import Worker
+from rotavg_ros.terminal.version import add_version_flag
 
 _DELIVERY = Duration(seconds=30)  # DDS asks for acknowledgements every few seconds.
 
@@ -76,11 +77,13 @@ def _serve(stop: threading.Event) -> None:
 
 
 def main() -> int:
-    argparse.ArgumentParser(
+    parser = argparse.ArgumentParser(
         prog="rotavg_frontend",
         description="The image front-end. It is configured by ROS parameters, which are named as "
         "the options of `rotavg track`: add --ros-args -p camera_height:=1.65, for example.",
-    ).parse_args(process.own_arguments())
+    )
+    add_version_flag(parser)
+    parser.parse_args(process.own_arguments())
     return process.run("rotavg_frontend", _serve)
 
 

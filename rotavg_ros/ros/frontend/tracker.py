@@ -14,12 +14,13 @@ from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.images import pixels
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.camera import Camera
-from rotavg_ros.formats.odometry import nanoseconds
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.frontend.inputs import Inputs
 from rotavg_ros.ros.frontend.outputs import Outputs
 from rotavg_ros.ros.frontend.settings import Wiring
+from rotavg_ros.ros.settings import GROUPS
 from rotavg_ros.ros.wire.health import Health
-from rotavg_ros.ros.wire.parameters import changed, declare
+from rotavg_ros.ros.wire.parameters import changed, declare, warn_of_unknown
 from rotavg_ros.ros.wire.worker import Worker
 from rotavg_ros.vision.front_end import Counts, FrontEnd
 from rotavg_ros.vision.settings import Tracking
@@ -42,6 +43,7 @@ class Tracker:
         self.seconds: deque[float] = deque(maxlen=_TIMED)
         self.outputs = Outputs(node, wiring)
         self.inputs = Inputs(node, declare(node, Calibration, read_only=True), health, self._add)
+        warn_of_unknown(node, GROUPS)
         self._worker = Worker("tracking", self._work, lambda: _POLL, health.warn)
         node.add_on_set_parameters_callback(self._configure)
 

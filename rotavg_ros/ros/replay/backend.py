@@ -6,6 +6,7 @@ from typing import Any
 
 import nav_msgs.msg
 import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from rclpy.duration import Duration
 from sensor_msgs.msg import Imu, NavSatFix
 from std_msgs.msg import String
@@ -14,18 +15,22 @@ from tqdm import tqdm
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.formats.bag_topics import EDGES, FIX, IMU, PRIORS
-from rotavg_ros.intake.settings import Keyframing
+from rotavg_ros.formats.bag_sensors import FIX, IMU, POSE
+from rotavg_ros.formats.bag_topics import EDGES, PRIORS
+from rotavg_ros.intake.settings import Keyframing, SensorSettings
 from rotavg_ros.ros.replay.pace import Pace
 from rotavg_ros.ros.replay.peer import Peer
 from rotavg_ros.ros.replay.recording import ODOM, Recording
 from rotavg_ros.ros.wire.axes import TURNS
 from rotavg_ros.ros.wire.cdr import path_poses
+from rotavg_ros.ros.wire.parameters import changed
 from rotavg_ros.ros.wire.qos import latched
 
 _UNACKNOWLEDGED = 50_000  # edges that may be under way
-_TOPICS = dict.fromkeys((EDGES, ODOM, PRIORS), nav_msgs.msg.Odometry) | {IMU: Imu, FIX: NavSatFix}
-_OVERRULE = "/overrule"
+_TOPICS = dict.fromkeys((EDGES, ODOM, PRIORS), nav_msgs.msg.Odometry)
+_TOPICS |= {IMU: Imu, FIX: NavSatFix, POSE: PoseWithCovarianceStamped}
+_OVERRULE, _STATIC_TRANSFORM = "/overrule", "/static_transform"
+_PRIVATE_TOPICS = {_OVERRULE: String, _STATIC_TRANSFORM: TransformStamped}
 
 
 class BackendLink:
@@ -35,30 +40,37 @@ class BackendLink:
             topic: node.create_publisher(kind, topic[1:], latched(_UNACKNOWLEDGED))
             for topic, kind in _TOPICS.items()
         }
-        self._topics[_OVERRULE] = node.create_publisher(
-            String, peer.name + _OVERRULE, latched(_UNACKNOWLEDGED)
-        )
+        for topic, kind in _PRIVATE_TOPICS.items():
+            qos = latched(_UNACKNOWLEDGED)
+            self._topics[topic] = node.create_publisher(kind, peer.name + topic, qos)
         self._optimize = peer.client(Trigger, "optimize")
 
     def connect(self) -> None:
         """Other subscribers, such as a recorder, do not count."""
 
-        def ready() -> bool:
-            return self._optimize.service_is_ready() and all(
+        def have_subscribers(needed: set[str]) -> bool:
+            return all(
                 topic.get_subscription_count()
-                >= max(self.peer.node.count_subscribers(topic.topic_name), name != ODOM)
+                >= max(self.peer.node.count_subscribers(topic.topic_name), name in needed)
                 for name, topic in self._topics.items()
             )
 
-        topic = self._topics[EDGES].topic_name
-        self.peer.wait(ready, f"the node {self.peer.name} to subscribe to {topic}")
+        what = f"the node {self.peer.name} to subscribe to {self._topics[EDGES].topic_name}"
+        self.peer.wait(
+            lambda: self._optimize.service_is_ready() and have_subscribers({EDGES}), what
+        )
+        use_imu, use_fix = self.peer.settings("use_imu", "use_fix")
+        is_needed = {ODOM: False, IMU: use_imu, FIX: use_fix}
+        needed = {name for name in self._topics if is_needed.get(name, True)}
+        self.peer.wait(lambda: have_subscribers(needed), what)
 
     def fit(self, recording: Recording) -> None:
-        names = [field.name for field in fields(Keyframing)]
-        input_, odom_frame, *values = self.peer.settings("input", "odom_frame", *names)
-        recording.fit(input_, odom_frame, Keyframing(**dict(zip(names, values, strict=True))))
+        input_, odom_frame = self.peer.settings("input", "odom_frame")
+        recording.fit(input_, odom_frame, self._group(Keyframing), self._group(SensorSettings))
 
     def play(self, recording: Recording, pace: Pace) -> None:
+        for raw in recording.static_links():
+            self._topics[_STATIC_TRANSFORM].publish(raw)
         with tqdm(desc="Playing", total=recording.count, disable=None) as progress:
             for count, (topic, time_ns, raw) in enumerate(recording.messages(), 1):
                 pace.reach(time_ns)
@@ -89,6 +101,10 @@ class BackendLink:
         stamps_ns, poses = path_poses(received[-1])
         turn = TURNS[axes].column
         return stamps_ns, (poses if in_world else turn.inverse() @ poses) @ turn
+
+    def _group(self, kind: Any) -> Any:
+        names = [field.name for field in fields(kind)]
+        return changed(kind(), dict(zip(names, self.peer.settings(*names), strict=True)))
 
     def _wait_for_acknowledgement(self) -> None:
         moment = Duration(seconds=0.1)

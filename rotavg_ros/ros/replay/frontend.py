@@ -13,7 +13,8 @@ from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.formats.images.camera import Camera
 from rotavg_ros.formats.images.frames import Images
-from rotavg_ros.formats.odometry import edge_from_odometry, nanoseconds
+from rotavg_ros.formats.odometry import edge_from_odometry
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.replay.peer import Peer
 from rotavg_ros.ros.wire.cdr import odometry_view
 from rotavg_ros.ros.wire.conversions import header

@@ -12,6 +12,7 @@ from pathlib import Path
 from rclpy.node import Node
 
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.formats.bag_sensors import SensorTopics
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.images.calibration import Calibration
@@ -27,9 +28,11 @@ from rotavg_ros.ros.replay.peer import Peer
 from rotavg_ros.ros.replay.recording import Recording
 from rotavg_ros.ros.replay.result import write_path
 from rotavg_ros.ros.wire import process
-from rotavg_ros.terminal.flags import settings_from
+from rotavg_ros.terminal.flags import add_flags, settings_from
 from rotavg_ros.terminal.inputs import REPLAY_INPUT_HELP, add_quaternion_order
+from rotavg_ros.terminal.log import log_to_terminal
 from rotavg_ros.terminal.tracking import add_image_flags
+from rotavg_ros.terminal.version import add_version_flag
 from rotavg_ros.vision.settings import Tracking
 
 _TRACKING = [field.name for field in fields(Tracking)]
@@ -38,7 +41,8 @@ _TRACKING = [field.name for field in fields(Tracking)]
 def _open(args: argparse.Namespace) -> Recording | Footage:
     topics = settings_from(args, Topics)
     if not plays_as_images(args.input, args.topic, topics.left_topic):
-        return Recording(args.input, args.topic, args.quaternion_order)
+        sensor_topics = settings_from(args, SensorTopics)
+        return Recording(args.input, args.topic, args.quaternion_order, sensor_topics)
     if args.collect_only:
         raise RotavgError(f"{args.input} plays as images, which --collect-only does not take")
     return open_images(args.input, settings_from(args, Calibration), topics)
@@ -95,6 +99,7 @@ def main() -> int:
         "they have solved everything at the end. Tracking flags that are given replace the "
         "front-end's parameters.",
     )
+    add_version_flag(parser)
     add = parser.add_argument
     add("input", type=Path, help=REPLAY_INPUT_HELP)
     add("-o", "--output", help="write the node's last path to this .g2o, .tum or .txt file")
@@ -106,12 +111,13 @@ def main() -> int:
     add("--timeout", type=float, default=60.0, help="seconds to wait for the node (default: 60)")
     add("--collect-only", action="store_true", help="publish nothing: the input has been played")
     add("--launched", action="store_true", help="Ctrl-C is no failure, as launch expects")
+    add_flags(parser, "for a bag with sensors", SensorTopics())
     add_image_flags(parser)
     # Tracking flags that are not given stay None, and leave the front-end's parameters alone.
     args = parser.parse_args(
         process.own_arguments(), argparse.Namespace(**dict.fromkeys(_TRACKING))
     )
-    logging.basicConfig(format="rotavg_player: warning: %(message)s")
+    log_to_terminal("rotavg_player")
     status = process.run("rotavg_player", lambda stop: _play(args, stop))
     return 0 if args.launched and status == process.STOPPED else status
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.backend import Backend
-from rotavg_ros.core.config import Config
+from rotavg_ros.core.config import UNLIMITED
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.outputs import write_result
@@ -15,7 +15,7 @@ from rotavg_ros.formats.outputs import write_result
 
 def write_path(output: Path, played: GraphFile, stamps_ns: np.ndarray, poses: Poses) -> None:
     """A Path has no keys, but its order depends on the edges alone. Nothing is solved here."""
-    graph = Backend(Config(max_keyframes=2**31 - 1, max_edges=2**31 - 1))
+    graph = Backend(UNLIMITED)
     graph.add_edges(played.edges)
     unsolved = graph.trajectory()
     if len(unsolved) != poses.size:

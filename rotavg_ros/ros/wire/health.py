@@ -49,11 +49,14 @@ class Health:
         self.last_warning = text
         self._log(_cause(text), text)
 
-    def say_once(self, text: str) -> None:
+    def say_once(self, text: str, is_warning: bool = True) -> None:
         """For a state that lasts, and that the diagnostics show meanwhile."""
         if text not in self._said:
             self._said.add(text)
-            self._logger.warning(text)
+            if is_warning:  # rclpy allows one severity for each place that logs.
+                self._logger.warning(text)
+            else:
+                self._logger.info(text)
 
     def recent_problem(self) -> str:
         when, text = self._last

@@ -1,7 +1,9 @@
 """ROS parameters, derived from the settings' declarations and checked by them."""
 
 from array import array
+from collections.abc import Iterable
 from dataclasses import Field, fields, replace
+from difflib import get_close_matches
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor
@@ -21,6 +23,16 @@ def declare(node: Node, group: Any, read_only: bool = False) -> Any:
         default = list(field.default) if isinstance(field.default, tuple) else field.default
         values[field.name] = _plain(node.declare_parameter(field.name, default, descriptor).value)
     return group(**values)
+
+
+def warn_of_unknown(node: Node, groups: Iterable[Any]) -> None:
+    """Once all are declared. `groups` has the settings of all nodes that may share its file."""
+    known = [*node.get_parameters_by_prefix(""), *(f.name for g in groups for f in fields(g))]
+    # rclpy has no public way to these, short of declaring them.
+    given = (name for name in node._parameter_overrides if not name.startswith("qos_overrides."))
+    for name in sorted(set(given).difference(known)):
+        guess = "".join(f"; is it {close}?" for close in get_close_matches(name, known, 1))
+        node.get_logger().warning(f"the parameter {name!r} is unknown, and is ignored{guess}")
 
 
 def _plain(value: Any) -> Any:

@@ -4,8 +4,9 @@ import numpy as np
 from pose_graph_tools_msgs.msg import PoseGraph, PoseGraphNode
 
 from rotavg_ros.core.measurements.edge import Edge, Key
-from rotavg_ros.formats.odometry import checked_pose, nanoseconds, numbers
+from rotavg_ros.formats.odometry import checked_pose, numbers
 from rotavg_ros.intake.drive_keys import split_drive
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 

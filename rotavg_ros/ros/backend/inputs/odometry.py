@@ -2,8 +2,9 @@
 
 from nav_msgs.msg import Odometry
 
-from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry, nanoseconds
+from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry
 from rotavg_ros.intake.odometry_input import OdometryInput
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
@@ -31,7 +32,7 @@ class _Adapter:
     def start(self) -> None:
         session, self._input = self._intake.session, OdometryInput(self._intake)
         self._input.resume(session.backend.edges(), session.reckoning)
-        self._intake.pose_at = self._input.keyframes.pose_at
+        self._intake.sensors.robot.odom_pose_at = self._input.keyframes.pose_at
         self._intake.health.loops_waiting = 0
 
     def take_odometry(self, raw: bytes) -> None:
@@ -45,6 +46,7 @@ class _Adapter:
         with self._intake.health.refusing():  # At a limit, the odometry is still republished.
             stamp_ns = nanoseconds(message.header.stamp)
             self._input.keyframes.add(stamp_ns, pose, self._parameters.tuning)
+        self._intake.note_odometry(message.child_frame_id, pose)
         self._outputs.publish_odometry(raw, pose)
         self.retry(_RETRIES)
 

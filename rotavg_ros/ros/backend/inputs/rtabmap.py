@@ -6,8 +6,9 @@ from rtabmap_msgs.msg import MapGraph
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.prior import Prior
-from rotavg_ros.formats.odometry import checked_pose, nanoseconds, numbers
+from rotavg_ros.formats.odometry import checked_pose, numbers
 from rotavg_ros.intake.drive_keys import split_drive
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 

@@ -15,9 +15,10 @@ from rotavg_ros.ros.backend.interpreter import long_turns
 from rotavg_ros.ros.backend.settings import Wiring
 from rotavg_ros.ros.wire.gate import Gate
 from rotavg_ros.ros.wire.health import Health
-from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks
+from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks, latched
 
 _TURN = 0.1  # seconds for which one input may keep the executor
+_LATCHED_DEPTH = 10_000  # messages, each of which may have a single link of the robot
 
 
 class Subscriptions:
@@ -52,29 +53,29 @@ class Subscriptions:
         )
         read = decode or partial(deserialize_message, message_type=kind)
 
-        def subscribe(incompatible: Callable[[Any], None]) -> None:
-            # Raw, because the executor itself would raise on a key that is not UTF-8.
-            subscription = self._node.create_subscription(
-                kind,
-                topic,
-                lambda raw: self._receive(topic, raw),
-                qos,
-                callback_group=self._gate,
-                event_callbacks=SubscriptionEventCallbacks(incompatible_qos=incompatible),
-                raw=True,
-            )
-            self._inputs[topic] = subscription, lambda raw: handle(read(raw))
+        def take(raw: bytes) -> None:
+            handle(read(raw))
 
         def give_way(_: Any) -> None:
             self._drain(topic, _TURN)
             self._node.destroy_subscription(self._inputs[topic][0])
-            qos.reliability, qos.durability = (
-                ReliabilityPolicy.BEST_EFFORT,
-                DurabilityPolicy.VOLATILE,
-            )
-            subscribe(partial(self._incompatible, topic))
+            qos.reliability = ReliabilityPolicy.BEST_EFFORT
+            qos.durability = DurabilityPolicy.VOLATILE
+            self._subscribe(kind, topic, qos, take, partial(self._incompatible, topic))
 
-        subscribe(give_way if optional else partial(self._incompatible, topic))
+        incompatible = give_way if optional else partial(self._incompatible, topic)
+        self._subscribe(kind, topic, qos, take, incompatible)
+
+    def add_latched(self, kind: type, topic: str, handle: Callable[[Any], None]) -> None:
+        """For what is published once, perhaps before this node has started."""
+
+        def incompatible(_: Any) -> None:
+            self._health.warn(f"A publisher on {topic} is not reliable and transient local")
+
+        def take(raw: bytes) -> None:
+            handle(deserialize_message(raw, kind))
+
+        self._subscribe(kind, topic, latched(_LATCHED_DEPTH), take, incompatible)
 
     def drain(self, seconds: float) -> None:
         """Take in what DDS holds, for at most so long on each input."""
@@ -91,6 +92,26 @@ class Subscriptions:
     @property
     def topics(self) -> list[str]:
         return list(self._inputs)
+
+    def _subscribe(
+        self,
+        kind: type,
+        topic: str,
+        qos: QoSProfile,
+        take: Callable[[bytes], None],
+        incompatible: Callable[[Any], None],
+    ) -> None:
+        # Raw, because the executor itself would raise on a key that is not UTF-8.
+        subscription = self._node.create_subscription(
+            kind,
+            topic,
+            lambda raw: self._receive(topic, raw),
+            qos,
+            callback_group=self._gate,
+            event_callbacks=SubscriptionEventCallbacks(incompatible_qos=incompatible),
+            raw=True,
+        )
+        self._inputs[topic] = subscription, take
 
     def _receive(self, topic: str, raw: bytes) -> None:
         self._handle(topic, raw)

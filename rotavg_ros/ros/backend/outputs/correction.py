@@ -14,12 +14,8 @@ from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.outputs.rivals import Rivals
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.wire.cdr import stamped_bytes
+from rotavg_ros.ros.wire.tf import TFMessage
 from rotavg_ros.ros.wire.worker import Worker
-
-try:
-    from tf2_msgs.msg import TFMessage
-except ImportError:
-    TFMessage = None
 
 # A large path can crowd a sample out of the transport. With a deeper queue, all later samples
 # would wait for it to be sent again.

@@ -4,6 +4,7 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 from rotavg_ros.core.results import Status
+from rotavg_ros.intake.sensors.usage import Usage
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.wire.health import Health
 
@@ -27,7 +28,7 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
         "priors_accepted": status.priors_accepted,
         "priors_rejected": status.priors_rejected,
         "priors_unused": status.priors - status.priors_accepted - status.priors_rejected,
-        "datum": " ".join(map(str, intake.sensors.datum or ())),
+        "datum": " ".join(map(str, intake.datum or ())),
         "edges_held": intake.drives.held_edge_count,
         "edges_repeated": health.repeats,
         "messages_received": health.received,
@@ -45,21 +46,36 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
     for percent in (50, 99):
         latency = f"{1e3 * np.percentile(latencies, percent):.1f}" if latencies else ""
         values[f"latency_ms_p{percent}"] = latency
-    if status.lengths_drift:
-        health.say_once(_LENGTHS_DRIFT)
-    level, message = _summary(status, health)
+    lasting = [_LENGTHS_DRIFT] if status.lengths_drift else []
+    for usage in (sensor.usage for sensor in intake.sensors.all if sensor.usage.received):
+        values[f"{usage.topic}_received"], values[f"{usage.topic}_used"] = (
+            usage.received,
+            usage.used,
+        )
+        values |= {f"{usage.topic}_unused: {why}": count for why, count in usage.unused.items()}
+        lasting += usage.problems
+        _log_usage(usage, health)
+    for problem in lasting:
+        health.say_once(problem)
+    level, message = _summary(status, lasting, health)
     pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
     return DiagnosticStatus(
         level=level, name=name, message=message, hardware_id="none", values=pairs
     )
 
 
-def _summary(status: Status, health: Health) -> tuple[bytes, str]:
+def _log_usage(usage: Usage, health: Health) -> None:
+    if usage.description:
+        health.say_once(f"Using {usage.topic}: {usage.description}", is_warning=False)
+    for cause in usage.faults:
+        health.say_once(f"samples on {usage.topic} {cause} are not used; /diagnostics counts them")
+
+
+def _summary(status: Status, lasting: list[str], health: Health) -> tuple[bytes, str]:
     if health.state_error:
         return DiagnosticStatus.ERROR, health.state_error
     apart = f"{status.components} components that no edge joins" * (status.components > 1)
     plainer = status.fallback and f"the solve ran out of precision (fallback: {status.fallback})"
-    drift = _LENGTHS_DRIFT if status.lengths_drift else None
-    if problems := "; ".join(filter(None, (apart, plainer, drift, health.recent_problem()))):
+    if problems := "; ".join(filter(None, (apart, plainer, *lasting, health.recent_problem()))):
         return DiagnosticStatus.WARN, problems
     return DiagnosticStatus.OK, f"{status.keyframes} keyframes"

@@ -37,7 +37,7 @@ class PoseOutputs:
 
     def publish_newest(self, *_: object) -> None:
         with self._in_order:  # Or an older pose from another thread might be the last word.
-            if self._active.is_set() and (newest := self._intake.session.backend.newest()):
+            if self._active.is_set() and (newest := self._intake.session.newest()):
                 pose = pose_of(newest)
                 pose = pose if self._turn is ORIGIN else pose @ self._turn.inverse()
                 self._pose.publish(

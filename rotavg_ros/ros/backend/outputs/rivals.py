@@ -9,7 +9,8 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
 
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.formats.odometry import nanoseconds, numbers
+from rotavg_ros.formats.odometry import numbers
+from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.backend.settings import Wiring
 from rotavg_ros.ros.wire.gate import Gate
 from rotavg_ros.ros.wire.qos import latched

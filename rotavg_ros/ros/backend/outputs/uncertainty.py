@@ -51,25 +51,25 @@ class UncertaintyOutputs:
         """The newest keyframe's covariance, for a robot that has moved on to `position`."""
         latest, session = self._latest, self._intake.session
         if not (latest and latest[0] is session):
-            if not (newest := session.backend.newest()):
+            if not (newest := session.newest()):
                 return _FLOOR
-            latest = session, np.array(newest.position), session.backend.covariance(newest.key)
+            latest = session, np.array(newest.position), session.covariance(newest)
             self._latest = latest
         lever = np.roll(SPATIAL.shift((position - latest[1])[:, None])[0], 3, axis=(0, 1))
         return lever @ latest[2] @ lever.T + _FLOOR
 
     def _publish(self) -> None:
-        session, datum = self._intake.session, self._intake.sensors.datum
-        fixes = self._fix.get_subscription_count() if session.has_fixes else 0
+        session, datum = self._intake.session, self._intake.datum
+        fixes = self._fix.get_subscription_count() if session.is_on_earth else 0
         listeners = self._pose.get_subscription_count(), fixes, self._others()
-        state, newest = (session.changed_at, listeners), session.backend.newest()
+        state, newest = (session.changed_at, listeners), session.newest()
         if not (any(listeners) and self._active.is_set() and newest):
             self._latest = self._shown = None
             return
         if state == self._shown:
             return
         started, pose = time.monotonic(), pose_of(newest)
-        self._latest, self._shown = (session, pose.t, session.backend.covariance(newest.key)), state
+        self._latest, self._shown = (session, pose.t, session.covariance(newest)), state
         covariance, stamp_ns = self._latest[2] + _FLOOR, newest.stamp_ns or 0
         message = PoseWithCovarianceStamped(header=header(stamp_ns, self._wiring.map_frame))
         message.pose.pose = pose_message(pose @ TURNS[self._wiring.axes].inverse())
