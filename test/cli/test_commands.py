@@ -219,3 +219,28 @@ def test_the_command_starts_without_ros_plots_or_bags():
     script = "import sys, rotavg_ros.cli.main; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"rclpy", "matplotlib", "rosbags"} & set(loaded)
+
+
+def test_poses_without_stamps_are_paired_by_id_though_the_truth_has_times(rotavg):
+    rotavg("simulate -o town.g2o --truth-output truth.txt --covisibility 0")
+    np.savetxt("times.txt", 0.1037 * np.arange(len(read_trajectory("truth.txt"))))
+    rotavg("solve town.g2o -o out.tum")
+    by_id = json.loads(rotavg("evaluate out.tum truth.txt --json"))
+    assert json.loads(rotavg("evaluate out.tum truth.txt --json --times times.txt")) == by_id
+
+
+def test_whole_seconds_that_are_times_stay_times(rotavg):
+    rotavg("simulate -o town.g2o --truth-output truth.txt --covisibility 0")
+    truth = read_trajectory("truth.txt")
+    np.savetxt("times.txt", np.arange(len(truth)) / 10)
+    rows = np.c_[np.arange(len(truth)) / 10, truth.positions, truth.quats_xyzw]
+    np.savetxt("slow.tum", rows[::10], "%.9g")
+    figures = json.loads(rotavg("evaluate slow.tum truth.txt --json --times times.txt"))
+    assert figures["estimate"]["position_m"] < 1e-4
+
+
+def test_the_version_is_the_manifests(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    manifest = (Path(__file__).parents[2] / "package.xml").read_text()
+    assert f"<version>{capsys.readouterr().out.split()[1]}</version>" in manifest

@@ -192,3 +192,21 @@ def test_a_rare_fix_is_no_outlier_where_the_map_is_as_uncertain(every):
     backend = solved(odometry(400, drift=(0, 0.004, 0.004)), rare)
     assert backend.status().priors_rejected == 0
     assert metres(backend.trajectory()).mean() < 0.3
+
+
+def test_gravity_that_is_exactly_upside_down_is_no_fit():
+    edges = [Edge(k, k + 1, (0, 0, 0, 1), (1, 0, 0)) for k in range(20)]
+    backend = solved(edges, [Prior.gravity(k, (0, 0, -1 if k == 7 else 1)) for k in range(20)])
+    assert np.flatnonzero(~backend.prior_verdicts().accepted).tolist() == [7]
+    assert backend.prior_misfits().degrees[7] == pytest.approx(180)
+
+
+@pytest.mark.parametrize("solve", ["update", "optimize"])
+def test_one_fix_gives_a_place_on_a_circle_round_the_antenna_and_no_heading(solve):
+    backend = Backend()
+    backend.add_edge(Edge(0, 1, (0, 0, 0, 1), (0.01, 0, 0)))
+    backend.add_prior(Prior(1, (100, 0, 0), covariance=0.01 * np.eye(3), offset=(1, 0, 0)))
+    getattr(backend, solve)()
+    assert backend.pose(1).position == pytest.approx((99, 0, 0), abs=0.01)
+    east, north, up, _, _, heading = backend.covariance(1).diagonal()
+    assert heading > 3 and min(east, north) > 0.5 and up == pytest.approx(0.01, rel=0.1)

@@ -129,3 +129,13 @@ def test_white_fixes_get_no_bias(sigma):
 def test_the_covariance_allows_for_the_bias():
     """Taken as white, these fixes would claim a tenth of the true sigma."""
     assert sum(map(holds_with_wandering_fixes, range(12))) >= 9
+
+
+def test_odometry_that_often_loses_way_does_not_make_false_runs_of_true_fixes():
+    drive = receivers.white(0, RTK)
+    steps = list(drive.steps)
+    for row in range(100, len(steps), len(steps) // 8):
+        steps[row] = changed(steps[row], translation=np.multiply(steps[row].translation, -0.5))
+    backend = solved(drive._replace(steps=steps))
+    assert backend.prior_verdicts().accepted.mean() > 0.95
+    assert np.median(misses(backend.trajectory(), drive)) < 0.1

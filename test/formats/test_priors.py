@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import laps
 from rotavg_ros import Edge, RotavgError
@@ -129,6 +130,27 @@ def test_graphml_holds_any_key_as_text(tmp_path):
     graph = nx.read_graphml(tmp_path / "out.graphml")
     assert len(graph) == 4 and graph.nodes["<a & 'ü'>"]["x"] == 2
     assert {verdict for *_, verdict in graph.edges(data="verdict")} == {"accepted"}
+    edges = ElementTree.parse(tmp_path / "out.graphml").findall(".//{*}edge")
+    assert [edge.get("id") for edge in edges] == ["0", "1", "2"]
+
+
+def test_g2os_own_position_prior_is_of_the_keyframe_whatever_its_offset(file_of):
+    lines = "PARAMS_SE3OFFSET 3 9 9 9 0 0 0 1\nEDGE_SE3_XYZ_PRIOR 7 3 1 2 3 4 0 0 16 0 100\n"
+    (prior,) = read_graph(file_of(lines)).priors
+    assert (prior.key, prior.position, prior.offset) == (7, (1, 2, 3), (0, 0, 0))
+    assert prior.covariance.diagonal()[:3] == pytest.approx([1 / 4, 1 / 16, 1 / 100])
+
+
+def test_the_sensors_of_a_real_robots_bag_are_found(data_dir, tmp_path, caplog):
+    bag, out = data_dir / "field/husky_bag", tmp_path / "out.g2o"
+    solve(bag, out)
+    assert "does not turn as the robot does" in caplog.text
+    assert {bool(prior.position) for prior in read_graph(out).priors} == {True}
+    solve(bag, out, "--imu-rpy-deg", "90", "0", "-90")
+    solved = read_graph(out)
+    assert len(solved.priors) > 1200
+    ups = Rotation.from_quat(solved.vertices.quats_xyzw).apply([0, 0, 1])
+    assert np.degrees(np.arccos(ups[:, 2])).mean() < 3  # Its IMU says so throughout.
 
 
 @pytest.mark.parametrize(("name", "metres"), [("gnss_drive", 0.2), ("farm_priors", 0.2)])

@@ -6,6 +6,7 @@ import struct
 import subprocess
 import sys
 from contextlib import closing
+from importlib.metadata import version
 from importlib.util import find_spec
 
 import lz4.frame
@@ -22,6 +23,11 @@ from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.rosbag import Message
 
 from .samples import awkward_edges, plain
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 ODOMETRY = "nav_msgs/msg/Odometry"
 TOPICS = {"/small": ODOMETRY, "/large": "sensor_msgs/msg/Image"}
@@ -244,3 +250,45 @@ def test_without_rosbags_rosbag2_py_reads_and_writes(tmp_path, storage):
     done = without(["rosbags"], script, tmp_path / "bag", tmp_path / "new", "--storage", storage)
     assert done.returncode == 0, done.stderr
     assert plain(read_graph(tmp_path / "new").edges) == plain(awkward_edges())
+
+
+def test_a_zstd_frame_that_rosbag2_has_not_ended_is_read_whole(tmp_path, caplog):
+    packed = recorded(tmp_path / "bag", "sqlite3", "FILE")
+    block, database = 2**17, zstd.decompress(packed.read_bytes())
+    database += bytes(-len(database) % block)
+    compressor = zstd.ZstdCompressor()
+    blocks = (database[at : at + block] for at in range(0, len(database), block))
+    packed.write_bytes(b"".join(map(compressor.compress, blocks)))
+    with pytest.raises(zstd.ZstdError):
+        zstd.decompress(packed.read_bytes())
+    assert rosbag.topics(packed.parent) == TOPICS
+    assert list(rosbag.messages(packed.parent, TOPICS)) == MESSAGES and not caplog.records
+
+
+@storages
+def test_a_type_without_a_definition_spoils_no_topic(tmp_path, caplog, storage):
+    file = recorded(tmp_path / "bag", storage, messages=MESSAGES[:9])
+    file.write_bytes(file.read_bytes().replace(b"ros2msg", b"unknown"))
+    assert rosbag.topics(file.parent) == TOPICS
+    assert list(rosbag.messages(file.parent, ["/large"])) == MESSAGES[2:9:3]
+    assert not caplog.records
+
+
+def test_an_old_rosbags_is_passed_over(tmp_path):
+    write_bag(tmp_path / "bag", awkward_edges())
+    (old := tmp_path / "rosbags-0.9.23.dist-info").mkdir()
+    (old / "METADATA").write_text("Name: rosbags\nVersion: 0.9.23\n")
+    script = """
+sys.path.insert(0, sys.argv[1]); from rotavg_ros.cli.main import main
+main(["convert", sys.argv[1] + "/bag", sys.argv[1] + "/out.g2o"])
+"""
+    assert "rosbags 0.11.7 or later" in without(["rosbag2_py"], script, tmp_path).stderr
+
+
+@pytest.mark.parametrize("node", ["backend", "frontend", "player"])
+def test_without_ros_a_node_says_so_and_still_tells_its_version(node):
+    script = f"from rotavg_ros.ros import start; sys.exit(start.{node}())"
+    done = without(["rclpy"], script)
+    assert done.returncode == 1 and "needs the package rclpy" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert without(["rclpy"], script, "--version").stdout.endswith(f" {version('rotavg_ros')}\n")

@@ -18,6 +18,7 @@ from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
 
 _RIVALS = 30  # of the latest runs that one may follow, and as many of the best earlier ones
+_FEWEST_TO_FOLLOW = 3  # fixes of a run; two may agree by chance
 
 
 class FalseRuns(NamedTuple):
@@ -38,6 +39,7 @@ def find_false_runs(
         return FalseRuns(is_false, [])
     track = FixTrack(poses, fixes[fresh], step_variances, int(np.sum(fresh < known)))
     firsts = np.r_[0, 1 + np.flatnonzero(track.squared_jumps > gate**2)]
+    firsts = _without_slips(track, firsts)
     if len(firsts) == 1:
         return FalseRuns(is_false, [])
     lasts = np.r_[firsts[1:], len(fresh)] - 1
@@ -56,6 +58,19 @@ def _are_stale(poses: Poses, fixes: PriorTable) -> np.ndarray:
     original = np.maximum.accumulate(np.where(repeats, 0, np.arange(len(fixes))))
     way = so3.squared_norm(poses.t[:, fixes.keyframe] - poses.t[:, fixes.keyframe[original]])
     return repeats & (way * fixes.mean_information[:, TRANSLATION] > 1)
+
+
+def _without_slips(track: FixTrack, firsts: np.ndarray) -> np.ndarray:
+    """Some odometry often gets the length of a step wrong. Its jumps lie along the way.
+
+    A receiver's do so only by chance, or while it stands still. So those count as evidence after
+    which the fixes follow the odometry again.
+    """
+    jumps = firsts[1:]
+    log_odds = track.log_odds_of_slips(jumps)
+    is_followed = np.diff(np.r_[jumps, len(track.fixes)]) >= _FEWEST_TO_FOLLOW
+    evidence = (np.logaddexp(0, log_odds[is_followed]) - np.log(2)).sum()  # if half of them slip
+    return np.r_[0, jumps[log_odds < 0]] if evidence > hyper.WRONG_STEP_NATS else firsts
 
 
 def _likeliest_succession(

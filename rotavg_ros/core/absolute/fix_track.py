@@ -29,6 +29,8 @@ _AS_IT_IS = hyper.DETERMINED_RAD**-2  # the information that holds Q and s where
 _TAIL_SIGMAS = hyper.TAIL_SIGMAS ** np.arange(3)
 _TAIL_LOG_SHARES = np.log(hyper.TAIL_SHARE) * np.arange(3)
 _JUMP_NATS = 4.0  # the log of the room that a jump has: any direction, and sizes of 1 to 1000
+_SLIP_NATS = 2.6  # the same for one that is forwards or backwards
+_SLIP_RAD = 0.1  # by which the way may curve over the length that the odometry has missed
 
 
 class Displacement(NamedTuple):
@@ -85,6 +87,19 @@ class FixTrack:
     def log_densities_of_jumps(self, b: np.ndarray) -> np.ndarray:
         """Were each of these fixes off from the one before at random."""
         return self._at_random(np.linalg.norm(self._jumps[b - 1], axis=1))
+
+    def log_odds_of_slips(self, b: np.ndarray) -> np.ndarray:
+        """That the jump to each of these fixes lies along the way, rather than at random."""
+        a, jumps = b - 1, self._jumps[b - 1]
+        ways = times(self._before[a], self._points[b] - self._points[a])
+        ways = times(self._measured_by_both(a, b), ways)
+        squares = (jumps**2).sum(axis=1)
+        across = squares - (jumps * ways).sum(axis=1) ** 2 / ((ways**2).sum(axis=1) + 1e-30)
+        variances = np.trace(self._covariances(a, b), axis1=1, axis2=2) / 3 + _SLIP_RAD**2 * squares
+        of_size = -np.log(squares) / 2 - _SLIP_NATS
+        of_direction = across / variances + (self.dimensions - 1) * np.log(2 * np.pi * variances)
+        log_odds = of_size - of_direction / 2 - self.log_densities_of_jumps(b)
+        return np.where(self.dimensions > 1, log_odds, -np.inf)  # A height has no direction.
 
     def displacement(self, a: int, b: int) -> Displacement:
         before, after = self._before[a], self._after[b]
