@@ -15,7 +15,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.twists import SPATIAL, times, transposed
+from rotavg_ros.core.algebra.twists import SPATIAL, times, times_transposed, transposed
 from rotavg_ros.core.averaging.with_priors import widths_for
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model.calibration import heading_drift_sigma
@@ -38,7 +38,7 @@ class FixedLagSmoother:
         self._to_newest = SPATIAL.shift(self._newest - tail.t)
         step_noise = self._to_newest * step_sigmas[SPATIAL.part]
         step_noise[0] = 0
-        self._step_covariances = step_noise @ transposed(step_noise)
+        self._step_covariances = times_transposed(step_noise, step_noise)
 
     def corrected(
         self, stated: PriorTable, alignment: WorldAlignment, gate: float, first_of_drive: int

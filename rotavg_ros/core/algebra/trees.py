@@ -113,6 +113,8 @@ class Forest:
 
     def path_sums(self, totals: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The sum along each path from a to b, given the prefix sums `totals`."""
+        if self._is_chain:
+            return totals.take(np.maximum(a, b), axis=0) - totals.take(np.minimum(a, b), axis=0)
         return totals[a] + totals[b] - 2 * totals[self.common_ancestor(a, b)]
 
     def common_ancestor(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:

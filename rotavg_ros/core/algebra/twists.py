@@ -86,7 +86,7 @@ class TwistSpace:
 
     def jacobian(self, twists: np.ndarray) -> np.ndarray:
         """The left Jacobians of `exp`, to first order. For the negated twists, their inverses."""
-        matrices = (twists @ self._ad_table).reshape(-1, self.size, self.size) / 2
+        matrices = (twists / 2 @ self._ad_table).reshape(-1, self.size, self.size)
         matrices += self.identity
         return matrices
 
@@ -122,6 +122,22 @@ def transposed(matrices: np.ndarray) -> np.ndarray:
     return matrices.swapaxes(-1, -2)
 
 
+def times_transposed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a b' for stacks. BLAS has no fast kernel for a small transposed factor, so that is copied."""
+    return a @ np.ascontiguousarray(transposed(b))
+
+
+def lower_inverses(lower: np.ndarray) -> np.ndarray:
+    """Of a stack of lower triangular matrices, by forward substitution over all of them at once."""
+    by_entry = np.ascontiguousarray(lower.transpose(1, 2, 0))
+    inverse = np.zeros_like(by_entry)
+    for row, entries in enumerate(by_entry):
+        inverse[row, :row] = -(entries[:row, None] * inverse[:row, :row]).sum(axis=0)
+        inverse[row, row] = 1
+        inverse[row, : row + 1] /= entries[row]
+    return np.ascontiguousarray(inverse.transpose(2, 0, 1))
+
+
 def diagonals(matrices: np.ndarray) -> np.ndarray:
     """The diagonal of each matrix of a stack."""
     return matrices.diagonal(axis1=-2, axis2=-1)
@@ -131,4 +147,4 @@ def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Each matrix, (..., r, c), times its own vector, (..., c), or times one for all, (c,)."""
     if vectors.ndim == 1:  # One product of all rows is much faster than many small ones.
         return (matrices.reshape(-1, len(vectors)) @ vectors).reshape(matrices.shape[:-1])
-    return (matrices @ vectors[..., None])[..., 0]
+    return np.einsum("...rc,...c->...r", matrices, vectors)

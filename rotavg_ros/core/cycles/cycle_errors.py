@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rotavg_ros.core.algebra.twists import times, transposed
+from rotavg_ros.core.algebra.twists import times, times_transposed, transposed
 from rotavg_ros.core.model.calibration import HELD_FIXED
 from rotavg_ros.core.model.edge_noise import STEP_LEVELS
 from rotavg_ros.core.model.hyperparameters import DEFAULT_GATE
@@ -43,7 +43,8 @@ class CycleErrors:
     def own_covariance(self, levels: np.ndarray) -> np.ndarray:
         """(m, d, d): the part of S that no other cycle shares."""
         own = self._sqrt_covariance_at(levels)
-        return own @ transposed(own) + self.numerical_variances[:, None] * self.edges.space.identity
+        numerical = self.numerical_variances[:, None] * self.edges.space.identity
+        return times_transposed(own, own) + numerical
 
     def covariance(
         self, levels: np.ndarray, calibration_prior: np.ndarray = HELD_FIXED
@@ -51,7 +52,7 @@ class CycleErrors:
         """(m, d, d): S."""
         systematic = self.calibration_jacobians @ calibration_prior
         of_steps = np.einsum("c,mcab->mab", levels[STEP_LEVELS] ** 2, self.step_covariances)
-        return self.own_covariance(levels) + of_steps + systematic @ transposed(systematic)
+        return self.own_covariance(levels) + of_steps + times_transposed(systematic, systematic)
 
     def densities(
         self,

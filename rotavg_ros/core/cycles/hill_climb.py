@@ -66,8 +66,10 @@ class HillClimb:
         self._prior_log_odds = candidates.prior_log_odds_by_start[start] - problem.required_log_odds
         self._calibration_cost = 0.0
 
-    def run(self, first: int | None = None) -> Hypothesis:
-        """The local maximum that it reaches, with one candidate accepted `first`, if any."""
+    def run(self, first: int | None = None, barred: int | None = None) -> Hypothesis:
+        """The local maximum that it reaches. One candidate may come `first`, or be `barred`."""
+        if barred is not None:
+            self._prior_log_odds[barred] = _BARRED
         count = len(self._candidates)
         accepted = pinned = np.arange(count) == first
         times_dropped = np.zeros(count)

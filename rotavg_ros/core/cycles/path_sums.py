@@ -23,7 +23,13 @@ from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.blockwise import blocks
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
-from rotavg_ros.core.algebra.twists import TwistSpace, diagonals, times, transposed
+from rotavg_ros.core.algebra.twists import (
+    TwistSpace,
+    diagonals,
+    times,
+    times_transposed,
+    transposed,
+)
 from rotavg_ros.core.cycles.cycle_errors import CycleErrors
 from rotavg_ros.core.cycles.segments import Segments
 from rotavg_ros.core.measurements.edge_table import LOOP
@@ -91,7 +97,7 @@ class PathSums:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The covariances and means of the paths from i to j, in the axes `from_world` leads to."""
         in_world = self.forest.path_sums(self.covariances, i, j)
-        covariances = from_world[:, None] @ in_world @ transposed(from_world)[:, None]
+        covariances = times_transposed(from_world[:, None] @ in_world, from_world[:, None])
         return covariances, from_world @ (self.means[j] - self.means[i])
 
     def cycles(self, edges: ModelledEdges, closed: np.ndarray | None = None) -> CycleErrors:

@@ -29,6 +29,7 @@ from rotavg_ros.core.model.solution import Estimate
 from rotavg_ros.core.model.unit_drift import first_units
 
 _OTHER_STEP_LEVELS = 3.0, 10.0, 1 / 3  # times the short cycles'; a run finds its way from so near
+_FEW = 4  # accepted revisits; among more, no single one sets the noise levels
 _RETRIES = 2  # each with one of the best losers put first
 _MUCH = 1.5  # times a noise level: several cells of its grid
 _BY_SCORE = attrgetter("score")
@@ -146,6 +147,7 @@ class _Search:
             if could_gain or best.score > to_beat - hyper.WRONG_STEP_NATS:
                 best = self._from_other_starts(best)
                 best = self._with_losers_first(best)
+                best = self._without_the_weakest(best)
         return self._in_full(best)
 
     def _climb(self, start: int) -> HillClimb:
@@ -173,6 +175,14 @@ class _Search:
             start = int(by_start[:, loser].argmax())
             best = max(best, self._climb(start).run(first=loser), key=_BY_SCORE)
         return best
+
+    def _without_the_weakest(self, best: Hypothesis) -> Hypothesis:
+        """One false revisit may have raised the noise that it then hides in."""
+        at_worst = np.where(best.accepted, self._candidates.log_odds_by_start.min(axis=0), np.inf)
+        are_few = 1 < best.accepted.sum() <= _FEW
+        if not (are_few and at_worst.min() < 0 and self._has_raised_levels(best)):
+            return best
+        return max(best, self._climb(0).run(barred=int(at_worst.argmin())), key=_BY_SCORE)
 
     def _has_raised_levels(self, hypothesis: Hypothesis) -> bool:
         return bool((hypothesis.estimate.levels > _MUCH * self._likeliest_levels).any())

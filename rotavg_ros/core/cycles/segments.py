@@ -6,7 +6,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.twists import TwistSpace, transposed
+from rotavg_ros.core.algebra.twists import TwistSpace, times_transposed
 from rotavg_ros.core.model.calibration import calibration_jacobians
 from rotavg_ros.core.model.edge_noise import STEP_LEVELS
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
@@ -26,7 +26,8 @@ class Segments(NamedTuple):
     def of(steps: ModelledEdges) -> "Segments":
         sqrt_covariance = steps.sqrt_covariance[:, None]
         column_has_level = steps.level_index[:, None] == STEP_LEVELS[:, None]
-        covariances = sqrt_covariance * column_has_level[:, :, None] @ transposed(sqrt_covariance)
+        by_level = sqrt_covariance * column_has_level[:, :, None]
+        covariances = times_transposed(by_level, sqrt_covariance)
         jacobians = calibration_jacobians(steps.table, steps.motion)
         return Segments(steps.space, steps.i, steps.j, steps.table.i_T_j, covariances, jacobians)
 
@@ -49,5 +50,5 @@ class Segments(NamedTuple):
         """What each adds to the `covariances` and the `means` of `PathSums`."""
         residuals, to_world = self.linearize(poses, centre, children)
         columns = np.concatenate([residuals[:, :, None], self.calibration_jacobians], axis=2)
-        covariances = to_world[:, None] @ self.covariances @ transposed(to_world)[:, None]
+        covariances = times_transposed(to_world[:, None] @ self.covariances, to_world[:, None])
         return covariances, to_world @ columns

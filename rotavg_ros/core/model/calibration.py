@@ -16,7 +16,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.twists import transposed
+from rotavg_ros.core.algebra.twists import lower_inverses, transposed
 from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY, ROTATION, EdgeTable
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.edge_noise import STEP_ROTATION
@@ -106,7 +106,7 @@ class DirectDriftInformation:
 
     def __init__(self, steps: ModelledEdges) -> None:
         axes = np.count_nonzero(steps.space.part == ROTATION)
-        inverse = np.linalg.inv(steps.sqrt_covariance[:, :axes, :axes])
+        inverse = lower_inverses(steps.sqrt_covariance[:, :axes, :axes])
         whitening = inverse @ steps.space.basis[:3, :axes].T
         self._on_turns = (transposed(whitening) @ whitening).reshape(-1, 9)
         self._squared_lengths = _drift_lengths(steps.table, steps.motion.step_length) ** 2

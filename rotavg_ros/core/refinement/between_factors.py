@@ -15,7 +15,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
-from rotavg_ros.core.algebra.twists import times, transposed
+from rotavg_ros.core.algebra.twists import lower_inverses, times, times_transposed, transposed
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import (
@@ -56,7 +56,7 @@ class BetweenFactors(Factors):
         self.alone = np.delete(np.arange(len(edges)), chains.steps)  # rows of `edges`
         i, j = np.r_[edges.i[self.alone], chains.i], np.r_[edges.j[self.alone], chains.j]
         self.keyframes = np.c_[i, j]
-        self.whitening = np.linalg.inv(edges.sqrt_covariance[self.alone])  # at level 1
+        self.whitening = lower_inverses(edges.sqrt_covariance[self.alone])  # at level 1
         self._tested = tested
         self._step_calibration = calibration_jacobians(edges.table[:steps], edges.motion)
         self._step_calibration[~tested] *= extrapolated
@@ -128,7 +128,7 @@ class BetweenLinearization(Linearization):
             columns=columns[chained],
         )
         whitening = factors.whitening * inverse_levels[alone, :, None]
-        from_world = space.jacobian(-twists[alone]) @ transposed(to_world[alone])
+        from_world = times_transposed(space.jacobian(-twists[alone]), to_world[alone])
         columns = np.concatenate([whitening @ columns[alone], self._chains.columns])
         at_j = np.concatenate([whitening @ from_world, self._chains.whitening])
         i, j = factors.keyframes.T

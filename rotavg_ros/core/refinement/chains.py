@@ -14,7 +14,13 @@ import numpy as np
 from rotavg_ros.core.algebra.blockwise import blocks, summing
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
-from rotavg_ros.core.algebra.twists import TwistSpace, times, transposed
+from rotavg_ros.core.algebra.twists import (
+    TwistSpace,
+    lower_inverses,
+    times,
+    times_transposed,
+    transposed,
+)
 from rotavg_ros.core.model.edge_noise import FIXED
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 
@@ -70,8 +76,8 @@ class LinearizedChains:
         carry = space.shift(self._levers) @ to_world
         self._step_noise = carry @ sqrt_covariance
         self._step_columns = carry @ columns
-        covariance = chains.summed(self._step_noise @ transposed(self._step_noise))
-        self.whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        covariance = chains.summed(times_transposed(self._step_noise, self._step_noise))
+        self.whitening = lower_inverses(np.linalg.cholesky(covariance))
         self.columns = self.whitening @ chains.summed(self._step_columns)
 
     def by_step(self, residuals: np.ndarray) -> np.ndarray:

@@ -42,9 +42,7 @@ class Refinement:
     """
 
     system: LinearSystem
-    residuals: list[
-        np.ndarray
-    ]  # that the system's increment leaves, for each of the graph's factors
+    residuals: list[np.ndarray]  # that the system's increment leaves, for each set of factors
 
     def __init__(
         self,

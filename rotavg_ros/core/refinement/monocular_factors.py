@@ -5,6 +5,7 @@ from copy import copy
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
+from rotavg_ros.core.algebra.twists import lower_inverses
 from rotavg_ros.core.measurements.edge_table import TRANSLATION
 from rotavg_ros.core.model.factors import StateJacobian
 from rotavg_ros.core.model.solution import Estimate
@@ -23,7 +24,7 @@ class _MonocularLinearization(BetweenLinearization):
     def __init__(self, factors: BetweenFactors, estimate: Estimate, weights: np.ndarray) -> None:
         self._as_given, scaled = factors.edges, copy(factors)
         scaled.edges = edges = in_estimated_units(factors.edges, estimate)
-        scaled.whitening = np.linalg.inv(edges.sqrt_covariance)
+        scaled.whitening = lower_inverses(edges.sqrt_covariance)
         super().__init__(scaled, estimate, weights)
 
         # A larger unit shrinks the way between the two keyframes, as the edge would measure it.
