@@ -11,7 +11,7 @@ unexport ROS_DISTRO RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
 .PHONY: demo quick test lint test-jazzy test-humble bench
 
-# Replay images, a bag or a graph over ROS 2 and score the result. Without INPUT, edges are simulated
+# Replay images, a bag or a graph over ROS 2, draw the map and score it. Without INPUT, edges are simulated
 # along TRUTH, or through the built-in town. ARGS go to `rotavg replay`.
 given = $(or $(INPUT),$(GRAPH))
 input = $(or $(given),$(OUT)/simulated.g2o)
@@ -20,17 +20,18 @@ truth = $(or $(TRUTH),$(if $(given),,$(OUT)/truth.txt))
 demo: export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 demo: export ROS_DOMAIN_ID = 73
 demo: .venv/.demo
-	@mkdir -p "$(OUT)"
+	@mkdir -p "$(OUT)" && rm -f "$(OUT)/demo.png" "$(OUT)/errors.png"
 ifeq ($(given),)
 	.venv/bin/rotavg simulate $(if $(TRUTH),"$(truth)",--truth-output "$(truth)") -o "$(input)" \
 	    --noise-deg 0.1 --bias-deg-per-m 0.02
 endif
-	.venv/bin/rotavg replay "$(input)" -o "$(OUT)/corrected.g2o" --rate 0 $(ARGS)
+	.venv/bin/rotavg replay "$(input)" -o "$(OUT)/corrected.g2o" --rate 0 --plot "$(OUT)/demo.png" $(ARGS)
+	@echo "The map is $(OUT)/demo.png"
 ifneq ($(truth),)
-	.venv/bin/rotavg evaluate "$(OUT)/corrected.g2o" "$(truth)" --plot "$(OUT)/demo.png"
-	@echo "The plot is $(OUT)/demo.png"
+	.venv/bin/rotavg evaluate "$(OUT)/corrected.g2o" "$(truth)" --plot "$(OUT)/errors.png"
+	@echo "Its errors are $(OUT)/errors.png"
 else
-	@echo "Give TRUTH as well to get the errors and a plot."
+	@echo "Give TRUTH as well to get the errors."
 endif
 
 # For daily work: no ROS, no images, no public data and no simulated robots.

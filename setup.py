@@ -26,6 +26,7 @@ setup(
     maintainer_email=MANIFEST.find("maintainer").get("email"),
     license=MANIFEST.findtext("license"),
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={f"{NAME}.display": ["page.html", "page.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -40,6 +41,7 @@ setup(
         "networkx>=2.4",
         "numpy>=1.21.5",
         "pillow>=9.0.1",
+        "plotly>=5.4.1",
         "pyyaml>=5.3.1",
         "rosbags>=0.11.7",
         "scipy>=1.8.0",
@@ -52,7 +54,7 @@ setup(
         # No pin: the newest need NumPy 2, and pip picks an older one where NumPy 1 is required.
         "vision": ["opencv-python-headless>=4.5.4.60"],
         "bench": ["gtsam==4.3.0", "pycolmap==4.2.1"],
-        "test": ["hypothesis", "pyproj", "pytest", "pytest-xdist"],
+        "test": ["hypothesis", "pyproj", "pytest", "pytest-xdist", "selenium"],
     },
     entry_points={
         "console_scripts": [

@@ -11,7 +11,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from benchmarks import absolute, accuracy, field, graphs, reading, robustness, speed, uncertainty
+from benchmarks import (
+    absolute,
+    accuracy,
+    field,
+    graphs,
+    probabilities,
+    reading,
+    robustness,
+    speed,
+    uncertainty,
+)
 from benchmarks.absolute import Equipped
 from benchmarks.accuracy import Rows
 from benchmarks.graphs import Graph, PublicData
@@ -23,7 +33,7 @@ from rotavg_ros import RotavgError
 from rotavg_ros.evaluation.simulation import FALSE_KINDS
 
 SPEED_TABLES = ("speed", "warm-start", "reading", "odometry", "dense", "scale")
-SIMULATED_TABLES = ("side-by-side", "situations", "covariance", *SPEED_TABLES[2:])
+SIMULATED_TABLES = ("side-by-side", "situations", "covariance", "probabilities", *SPEED_TABLES[2:])
 DATA_TABLES = (
     "robots",
     "field",
@@ -120,6 +130,7 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
             chosen(*absolute.equipped([stereo, covisibility, orb], seeds))
         ),
         "covariance": lambda: uncertainty.table(range(100 * seed, 100 * seed + 100)),
+        "probabilities": lambda: probabilities.table(seeds),
         "warm-start": lambda: speed.warm_start(chosen(stereo, orb)),
     }
 

@@ -17,13 +17,20 @@ _HELP = {
     REJECT: "leave out the edges between two keyframes",
     FORCE: "accept the edges between two keyframes, whatever the engine finds",
 }
+VERDICTS = tuple(_HELP)
 
 
 def add_edit_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("overrules, which a .g2o output keeps")
     for verdict, text in _HELP.items():
         group.add_argument(
-            f"--{verdict}", nargs=2, action="append", default=[], metavar="KEY", help=text
+            f"--{verdict}",
+            nargs=2,
+            type=_key_from_argument,
+            action="append",
+            default=[],
+            metavar="KEY",
+            help=text,
         )
     group.add_argument(
         "--replace",
@@ -31,6 +38,11 @@ def add_edit_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="better edges, in place of those on their pairs",
     )
+
+
+def _key_from_argument(argument: str) -> str:
+    """A key that begins with a dash comes after a space, or it would be a flag."""
+    return argument[1:] if argument.startswith(" -") else argument
 
 
 def edited(graph: GraphFile, args: argparse.Namespace) -> GraphFile:

@@ -24,8 +24,8 @@ from rotavg_ros.formats.stamps import read_times
 from rotavg_ros.formats.trajectories import poses_of
 from rotavg_ros.intake.stamps import SECOND_NS
 from rotavg_ros.terminal.inputs import add_quaternion_order
+from rotavg_ros.terminal.results import check_picture
 
-_PICTURES = (".png", ".pdf", ".svg")
 _TRUTH_ORDER, _ODOMETRY_ORDER = "--truth-quaternion-order", "--odometry-quaternion-order"
 
 _log = logging.getLogger(__name__)
@@ -65,8 +65,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.plot and args.plot.suffix.lower() not in _PICTURES:
-        raise RotavgError(f"cannot tell the format of {args.plot}: use {', '.join(_PICTURES)}")
+    check_picture(args.plot)
     files.check_outputs((args.plot,), (args.estimate, args.truth, args.odometry, args.times))
     found = read_file(args.estimate, quaternion_order=args.quaternion_order)
     true = read_file(args.truth, quaternion_order=args.truth_quaternion_order, flag=_TRUTH_ORDER)

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from rotavg_ros.cli import convert, evaluate, replay, simulate, solve, table, track
+from rotavg_ros.cli import convert, evaluate, replay, simulate, solve, table, track, view
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.terminal.log import log_to_terminal
 from rotavg_ros.terminal.version import add_version_flag
@@ -12,6 +12,7 @@ from rotavg_ros.terminal.version import add_version_flag
 _COMMANDS = {
     "track": track,
     "solve": solve,
+    "view": view,
     "replay": replay,
     "convert": convert,
     "evaluate": evaluate,

@@ -24,6 +24,7 @@ from rotavg_ros.intake.settings import Keyframing, SensorSettings
 from rotavg_ros.ros.wire.isolation import private_environment, private_namespace
 from rotavg_ros.terminal.flags import add_config_flags, as_flag, config_from, settings_from
 from rotavg_ros.terminal.inputs import REPLAY_INPUT_HELP, add_quaternion_order
+from rotavg_ros.terminal.results import add_plot_flag, check_picture
 from rotavg_ros.terminal.tracking import IMAGE_SETTINGS, add_image_flags
 
 _PR_SET_PDEATHSIG = 1
@@ -52,6 +53,7 @@ def add_parser(subparsers: Any) -> None:
         help="times the recorded rate; 0 is as fast as possible (default: 1)",
     )
     add("--topic", help=TOPIC_HELP)
+    add_plot_flag(parser)
     add_quaternion_order(parser, "IN")
     files.add_bag_flags(parser)
     add_image_flags(parser)
@@ -67,7 +69,8 @@ def run(args: argparse.Namespace) -> int:
     if not 0 <= args.rate < math.inf:
         raise RotavgError(f"--rate must be 0 or more, not {args.rate}")
     check_output_path(args.output)
-    files.check_outputs((args.output,), (args.input,))
+    check_picture(args.plot)
+    files.check_outputs((args.output, args.plot), (args.input,))
     if importlib.util.find_spec("rclpy") is None:
         raise RotavgError(
             "replay needs ROS 2: source your installation or, if you have none, install this "
@@ -76,7 +79,9 @@ def run(args: argparse.Namespace) -> int:
     environment, (_, ros_arguments) = private_environment(), private_namespace()
     quiet = [*ros_arguments, "--log-level", "warn", "-p", "publish_tf:=false"]
     nodes, flags = {}, {"output": args.output, "rate": args.rate}
-    flags |= {n: getattr(args, n) for n in ("topic", "quaternion_order") if getattr(args, n)}
+    flags |= {
+        n: getattr(args, n) for n in ("topic", "quaternion_order", "plot") if getattr(args, n)
+    }
     flags |= asdict(settings_from(args, SensorTopics))
     if plays_as_images(args.input, args.topic, args.left_topic):
         nodes["front-end"] = "frontend.node", quiet

@@ -187,6 +187,13 @@ class Backend:
     def prior_misfits(self) -> Misfits:
         return self._queries.prior_misfits()
 
+    def reasons(self) -> list[str]:
+        """For each edge, why it has its verdict; empty if it is plainly accepted."""
+        return self._queries.reasons()
+
+    def prior_reasons(self) -> list[str]:
+        return self._queries.prior_reasons()
+
     def status(self) -> Status:
         return self._queries.status()
 

@@ -71,7 +71,8 @@ class Config:
     )
     gate: float = setting(
         5.0,
-        "Robust method: how far an edge may be off, in standard deviations. Less is stricter.",
+        "Robust method: about how many sigmas a cycle may be off. Less is stricter. It is no hard "
+        "limit: verdicts go by odds, and loops that agree are judged as one.",
         bounds=(2.0, 100.0),
     )
     refine: bool = setting(

@@ -176,13 +176,14 @@ def _in_arrival_order(solution: Solution, request: Request, rows: np.ndarray) ->
         every[..., rows] = values
         return every
 
-    model, rank = solution.model, np.argsort(request.order)
+    model, sizes, rank = solution.model, solution.revisit_sizes, np.argsort(request.order)
     return replace(
         solution,
         poses=solution.poses.take(rank),
         units=None if solution.units is None else solution.units[rank],
         weights=by_graph_row(solution.weights),
         probabilities=by_graph_row(solution.probabilities),
+        revisit_sizes=by_graph_row(sizes) if len(sizes) else sizes,
         model=model._replace(guess_sigmas=by_graph_row(model.guess_sigmas)) if model else None,
     )
 

@@ -3,7 +3,7 @@
 import math
 import threading
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -17,11 +17,14 @@ from rotavg_ros.core.errors import NUMERICAL_ERRORS
 from rotavg_ros.core.measurements.edge_table import LOOP, TRANSLATION, kinds_of
 from rotavg_ros.core.measurements.overrules import REJECT, REPLACED, marked
 from rotavg_ros.core.measurements.plane import is_out_of_plane
+from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model.biased_fixes import prior_sensors, with_whole_errors
 from rotavg_ros.core.model.calibration import DRIFT_BY_STEP, DRIFT_BY_WAY, TURN_SCALE
 from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.prior_factors import GaugeFactor, GaugeOnEarth, PriorFactors
 from rotavg_ros.core.model.solution import NOT_ALIGNED
+from rotavg_ros.core.reasons.edges import JudgedEdges, edge_reasons
+from rotavg_ros.core.reasons.priors import NO_KEYFRAME, OUT_OF_PLANE, prior_reasons
 from rotavg_ros.core.results import Misfits, Status, Verdicts
 from rotavg_ros.core.uncertainty import Uncertainty, with_curved_swing
 
@@ -33,6 +36,7 @@ class Queries:
         self._engine, self._graph = engine, engine.graph
         self._lock = threading.Lock()  # for the factorisation that is kept
         self._kept: tuple[Published, Uncertainty] | None = None
+        self._judged: JudgedEdges | None = None
 
     def verdicts(self, arrived: Arrived, published: Published) -> Verdicts:
         """With the kinds as numbers."""
@@ -95,36 +99,37 @@ class Queries:
             edges_overruled=len(engine.overrules.rows),
             fallback=solution.fallback,
             lengths_drift=solution.lengths_drift,
+            noise_over_stated=solution.noise_over_stated.copy(),
         )
 
     def misfits(self) -> Misfits:
-        arrived, published = self._engine.arrived(), self._engine.published
-        if not arrived.keyframes:
-            return Misfits(*np.zeros((3, 0)))
-        edges = published.solution.with_true_lengths(arrived.edges)
-        poses = published.live.first(arrived.keyframes)
-        turns = np.sqrt(so3.squared_norm(edges.rotation_residuals(poses.R)))
-        metres = np.sqrt(so3.squared_norm(edges.translation_residuals(poses)))
-        accepted = self.verdicts(arrived, published).accepted
-        if self._engine.is_view_graph:  # Each camera has so many edges that it is nearly certain.
-            sigmas = turns / (np.median(turns[accepted]) / MEDIAN_NORM + 1e-12)
-        else:
-            sigmas = np.full(len(edges), np.nan)
-            with self._lock, suppress(*NUMERICAL_ERRORS), np.errstate(all="ignore"):
-                uncertainty = self._uncertainty(arrived, published, longest_tail=0)
-                sigmas = uncertainty.sigmas_off(edges, accepted)
-        return Misfits(metres, np.degrees(turns), sigmas)
+        judged = self._judged_edges()
+        return Misfits(*(astuple(judged.misfits) if judged else np.zeros((3, 0))))
+
+    def reasons(self) -> list[str]:
+        judged = self._judged_edges()
+        with np.errstate(all="ignore"):
+            return edge_reasons(judged) if judged else []
 
     def prior_misfits(self) -> Misfits:
-        engine = self._engine
-        arrived, published = engine.arrived(), engine.published
+        priors = self._engine.priors
+        _, off = self._attached_misfits(self._engine.published)
+        count = len(priors.received)
+        return Misfits(*(priors.as_received(values, count, np.nan) for values in astuple(off)))
+
+    def prior_reasons(self) -> list[str]:
+        engine, published = self._engine, self._engine.published
         alignment = published.solution.alignment or NOT_ALIGNED
-        priors = with_whole_errors(engine.priors.table(arrived.priors, engine.plane), alignment)
-        poses = engine.poses(arrived.keyframes, published)
-        turns, metres = np.sqrt(priors.residuals(poses) ** 2 @ SPATIAL.parts).T
-        columns = metres, np.degrees(turns), np.sqrt(priors.squared_errors(poses))
-        count = len(engine.priors.received)
-        return Misfits(*(engine.priors.as_received(values, count, np.nan) for values in columns))
+        table, off = self._attached_misfits(published)
+        attached = prior_reasons(
+            table, alignment.weights, alignment.in_false_run, off, engine.config.gate
+        )
+        received = engine.priors.received.copy()
+        reasons = [NO_KEYFRAME] * len(received)
+        for row, reason in zip(engine.priors.attached, attached, strict=False):
+            is_left_out = engine.plane and is_out_of_plane(received[row])
+            reasons[row] = OUT_OF_PLANE if is_left_out else reason
+        return reasons
 
     def covariance(self, keyframe: int, relative_to: int | None = None) -> np.ndarray:
         """(6, 6), of a twist: in the world's axes, or relative to another keyframe in its own."""
@@ -150,6 +155,54 @@ class Queries:
         covariance = to_wanted @ covariance @ to_wanted.T
         return covariance / 2 + covariance.T / 2
 
+    def _judged_edges(self) -> JudgedEdges | None:
+        """None for an empty graph. The last one is kept, since it takes samples of the noise."""
+        engine = self._engine
+        arrived, published, overrules = engine.arrived(), engine.published, engine.overrules.rows
+        kept, solution = self._judged, published.solution
+        if not arrived.keyframes:
+            return None
+        if kept and kept.solution is solution and len(kept.table) == len(arrived.edges):
+            return replace(kept, overrules=overrules, config=engine.config)
+        edges, poses = (
+            solution.with_true_lengths(arrived.edges),
+            published.live.first(arrived.keyframes),
+        )
+        turns = np.sqrt(so3.squared_norm(edges.rotation_residuals(poses.R)))
+        metres = np.sqrt(so3.squared_norm(edges.translation_residuals(poses)))
+        verdicts = self.verdicts(arrived, published)
+        sigmas, uncertainty, misses = np.full(len(edges), np.nan), None, None
+        if engine.is_view_graph:  # Each camera has so many edges that it is nearly certain.
+            sigmas = turns / (np.median(turns[verdicts.accepted]) / MEDIAN_NORM + 1e-12)
+        else:
+            with self._lock, suppress(*NUMERICAL_ERRORS), np.errstate(all="ignore"):
+                del kept  # It holds the old factorisation.
+                uncertainty = self._uncertainty(arrived, published, longest_tail=0)
+                found = uncertainty.against_the_map(edges, verdicts.accepted)
+                sigmas, misses = found.sigmas(), found
+        self._judged = judged = JudgedEdges(
+            edges=self._graph.edges,
+            table=edges,
+            verdicts=verdicts,
+            misfits=Misfits(metres, np.degrees(turns), sigmas),
+            overrules=overrules,
+            solution=solution,
+            config=engine.config,
+            is_view_graph=engine.is_view_graph,
+            uncertainty=uncertainty,
+            misses=misses,
+        )
+        return judged
+
+    def _attached_misfits(self, published: Published) -> tuple[PriorTable, Misfits]:
+        """The priors that have their keyframes, with their whole errors."""
+        engine, alignment = self._engine, published.solution.alignment or NOT_ALIGNED
+        arrived = engine.arrived()
+        priors = with_whole_errors(engine.priors.table(arrived.priors, engine.plane), alignment)
+        poses = engine.poses(arrived.keyframes, published)
+        turns, metres = np.sqrt(priors.residuals(poses) ** 2 @ SPATIAL.parts).T
+        return priors, Misfits(metres, np.degrees(turns), np.sqrt(priors.squared_errors(poses)))
+
     def _back_to(self, count: int, keyframes: list[int]) -> tuple[list[int], np.ndarray]:
         """Where each hangs on the first `count` keyframes, and the steps that only one takes."""
         graph, ends, rows = self._graph, [], set[int]()
@@ -172,7 +225,7 @@ class Queries:
             is_short = 0 <= end - first <= min(longest_tail, first)
             if is_short and -1 not in self._graph.first_edge[first:end]:
                 return self._kept[1]
-        self._kept = None  # Free the old factorisation first.
+        self._kept = self._judged = None  # Free the old factorisation first.
         solution = replace(
             published.solution,
             poses=published.live.first(arrived.keyframes),

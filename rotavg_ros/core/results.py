@@ -82,6 +82,8 @@ class Status:
     `iterations` counts those of IRLS in the last solve. `fallback` is None unless that solve ran
     out of precision; then it says what ran instead: "without_covariances" or "paper".
     `lengths_drift` says that the loops contradict the odometry's lengths: see `Config.monocular`.
+    `noise_over_stated` has, for each kind of edge with covariances, the learned sigma over the
+    stated one: of rotation or translation, whichever is further from 1.
     """
 
     keyframes: int
@@ -103,6 +105,7 @@ class Status:
     edges_overruled: int = 0
     fallback: str | None = None
     lengths_drift: bool = False
+    noise_over_stated: dict[str, float] = field(default_factory=dict)
 
 
 def pose_of(pose: Pose) -> Poses:

@@ -5,6 +5,7 @@ They take the verdicts as given, and allow for what a learned noise model leaves
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import SPATIAL, transposed
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree, step_path_lengths, tree_costs
 from rotavg_ros.core.cycles.short_cycles import tell_nothing
+from rotavg_ros.core.cycles.shortest_paths import ShortestPaths
 from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY, ROTATION, EdgeTable
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import HELD_FIXED, with_usual_drift
@@ -29,6 +31,18 @@ from rotavg_ros.core.refinement.linear_system import LinearSystem
 _SAMPLES, _BATCHES = 12, 4  # of the noise; 48 give a sigma to a tenth, in little memory
 _FULL_WEIGHT = 0.5  # An edge with more has lost it to chance, and none of its information.
 _HONEST_SPREADS = 1.5  # A learned level within so many of the stated one does not contradict it.
+
+
+class Misses(NamedTuple):
+    """How far some edges are off, as twists with rotation first, and how far they may be."""
+
+    errors: np.ndarray  # (m, 6)
+    covariances: np.ndarray  # (m, 6, 6)
+
+    def sigmas(self, axes: slice = slice(None)) -> np.ndarray:
+        errors = self.errors[:, axes]
+        weighted = np.linalg.solve(self.covariances[:, axes, axes], errors[:, :, None])[:, :, 0]
+        return np.sqrt((errors * weighted).sum(axis=1))
 
 
 class Uncertainty:
@@ -81,11 +95,9 @@ class Uncertainty:
         noise = to_point @ edges.sqrt_covariance_at(self._estimate.levels)
         return (noise @ transposed(noise)).sum(axis=0)
 
-    def sigmas_off(self, table: EdgeTable, accepted: np.ndarray) -> np.ndarray:
-        """How far each edge is off: in its own sigmas and, unless it is `accepted`, the map's."""
-        tree, estimate = self._tree, self._estimate
-        table = with_positions_as_sent(self._renumbered(table), tree.motion)
-        edges = self._modelled(table, 0, tree.forest.path_sums(tree.travelled, table.i, table.j))
+    def against_the_map(self, table: EdgeTable, accepted: np.ndarray) -> Misses:
+        """Each edge's covariance is its own and, unless it is `accepted`, the map's."""
+        estimate, edges = self._estimate, self._as_closing(table)
         residuals, to_world = edges.linearize(estimate.poses)
         own = edges.sqrt_covariance_at(estimate.levels)
         covariance = own @ transposed(own)
@@ -96,8 +108,23 @@ class Uncertainty:
                 twists = system.sample(estimate.calibration_prior, _SAMPLES, seed).twists
                 samples = to_edge @ system.relative(twists, i, j)
                 covariance[~accepted] += samples @ transposed(samples) / (_SAMPLES * _BATCHES)
-        weighted = np.linalg.solve(covariance, residuals[:, :, None])[:, :, 0]
-        return np.sqrt((residuals * weighted).sum(axis=1))
+        return Misses(residuals, covariance)
+
+    def against_the_odometry(self, table: EdgeTable) -> Misses:
+        """Of the cycle that each edge closes through the steps alone."""
+        cycles, estimate = self._tree.odometry.cycles(self._as_closing(table)), self._estimate
+        return Misses(cycles.error, cycles.covariance(estimate.levels, estimate.calibration_prior))
+
+    def loops_on_cycles(self, table: EdgeTable, loops: EdgeTable) -> list[np.ndarray]:
+        """For each edge, the rows of the `loops` on its shortest cycle."""
+        table, loops = self._renumbered(table), self._renumbered(loops)
+        paths = ShortestPaths(self._tree.forest.parent, np.array([loops.i, loops.j]))
+        return list(map(paths.loops_between, table.i.tolist(), table.j.tolist()))
+
+    def _as_closing(self, table: EdgeTable) -> ModelledEdges:
+        tree = self._tree
+        table = with_positions_as_sent(self._renumbered(table), tree.motion)
+        return self._modelled(table, 0, tree.forest.path_sums(tree.travelled, table.i, table.j))
 
     def _system_with(self, wanted: np.ndarray) -> LinearSystem:
         """With these keyframes among its unknowns. If a second one is needed, it has them all."""

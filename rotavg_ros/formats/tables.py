@@ -104,12 +104,15 @@ def _rows_under(header: tuple[Columns, int], lines: list[tuple[int, str]]) -> li
 
 
 def _exact_row(header: tuple[Columns, int], line: str) -> list[str] | None:
-    """A cell for each name, with numbers where they belong. Its labels may then hold any text."""
+    """A cell for each name, with numbers where most belong. Its labels may then hold any text."""
     columns, names = header
     for between in (mark for mark in ",;\t " if mark in line):
         cells = text.all_cells(line, between)
-        fits = len(cells) >= names and not any(cells[names:])
-        if fits and all(text.is_number(cells[at]) for at in columns.used):
+        if len(cells) < names or any(cells[names:]):
+            continue
+        used = [cells[at] for at in columns.used]
+        is_commented = any("#" in cell for cell in used)
+        if 2 * sum(map(text.is_number, used)) > len(used) and not is_commented:
             return cells
     return None
 

@@ -4,6 +4,8 @@ import argparse
 from dataclasses import fields
 from typing import Any, TypeVar
 
+import numpy as np
+
 from rotavg_ros.core.config import Config
 
 Settings = TypeVar("Settings")
@@ -45,6 +47,13 @@ def as_flag(name: str, value: object) -> str:
     if isinstance(value, bool):
         return _flag(name if value else f"no_{name}")
     return f"{_flag(name)}={value}"
+
+
+def as_words(name: str, value: object) -> list[str]:
+    """As `as_flag`, but also for three numbers."""
+    if isinstance(value, list | tuple):  # With an exponent, a negative one would pass for a flag.
+        return [_flag(name), *(np.format_float_positional(number, trim="-") for number in value)]
+    return [as_flag(name, value)]
 
 
 def _flag(name: str) -> str:

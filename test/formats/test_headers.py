@@ -23,6 +23,12 @@ def test_no_label_makes_a_row_vanish(file_of, caplog, label, row, layout):
     assert poses.stamps_ns.tolist() == [k * 10**9 + 5 * 10**8 for k in range(4)]
 
 
+def test_a_first_row_with_a_label_and_a_wrong_cell_is_refused(file_of):
+    text = "time,x,y,z,qx,qy,qz,qw,label\n0.5,n/a,0,0,0,0,0,1,stop; wait\n1.5,2,0,0,0,0,0,1,go"
+    with pytest.raises(RotavgError, match="line 2: 'n/a' is not a number"):
+        read_trajectory(file_of(text))
+
+
 def test_a_row_that_is_commented_out_stays_out(file_of):
     text = "time,x,y,z,qx,qy,qz,qw\n0.5,1,0,0,0,0,0,1\n#1.5,2,0,0,0,0,0,1\n2.5,3,0,0,0,0,0,1"
     assert read_trajectory(file_of(text)).positions[:, 0].tolist() == [1, 3]

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import robot
 from pyproj import Transformer
-from robot import COUNT, DATUM, UNMEASURED, Robot, pose, truth
 
+import robot
+from robot import COUNT, DATUM, UNMEASURED, Robot, pose, truth
 from rotavg_ros.cli.main import main
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.formats.graphs import read_graph

@@ -3,12 +3,13 @@
 import ctypes
 import importlib.metadata
 import importlib.util
-import os
 import shutil
 import sys
 from contextlib import ExitStack
 
 import pytest
+
+from needs import need
 
 from . import generate
 
@@ -17,11 +18,6 @@ QUICK_ACKS = """<profiles xmlns="http://www.eprosima.com">
 <data_writer profile_name="quick" is_default_profile="true"><times>
 <{0}><sec>0</sec><nanosec>20000000</nanosec></{0}>
 </times></data_writer></profiles>"""
-
-
-def need(available, what):
-    if not available:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {what}")
 
 
 def pytest_pycollect_makemodule(module_path, parent):

@@ -9,6 +9,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped, Quaternion, Vector3
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu, NavSatFix
 from std_msgs.msg import String
+from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 import laps
@@ -111,8 +112,11 @@ def test_replay_carries_priors_and_overrules(tmp_path):
     ]
     more = GraphFile([], priors=priors, overrules={edges[100]: "reject"})
     (graph := tmp_path / "in.g2o").write_text("\n".join(g2o_lines(None, edges, more)) + "\n")
-    done = run(*installed("rotavg"), "replay", graph, "-o", tmp_path / "out.g2o", "--rate=0")
+    flags = "-o", tmp_path / "out.g2o", "--rate=0", "--plot", tmp_path / "map.svg"
+    done = run(*installed("rotavg"), "replay", graph, *flags)
     assert done.returncode == 0 and "20 loops accepted, 2 rejected" in done.stdout, done.stderr
+    assert "priors: 50 accepted" in done.stdout and "moved from the odometry" in done.stdout
+    assert "rejected loops (2)" in (tmp_path / "map.svg").read_text()
     assert world_error(read_trajectory(tmp_path / "out.g2o").positions) < 0.3
 
 
@@ -185,3 +189,15 @@ def test_rtabmaps_gravity_links_level_the_map(start, generated):
     rig.send([graph, graph], "mapGraph", MapGraph)
     assert rig.solved()["priors"] == 1
     np.testing.assert_allclose(positions(rig.path())[1], [np.cos(0.2), 0, -np.sin(0.2)], atol=1e-3)
+
+
+def test_rejections_and_overrules_are_logged_and_reported_with_their_reasons(start):
+    rig = start()
+    rig.send([*laps.drive(), *(laps.false_loop(k, 150 + 3 * k) for k in range(1, 16, 3))])
+    rig.send([String(data="reject 0 100")], "rotavg/overrule", String)
+    report = json.loads(rig.ask(Trigger, "report", Trigger.Request()).message)
+    assert report["status"]["loops_rejected"] == len(report["edges"]) == 6
+    rig.wait(lambda: "Overrule: the edge 0 -> 100 is now reject" in rig.log)
+    rig.wait(lambda: "Rejected the edge 1 -> 153: it misses by" in rig.log)
+    array = rig.latest(MarkerArray, "rotavg/markers", lambda a: len(a.markers) > 10, latched())
+    assert report["edges"][-1]["reason"] in array.markers[-1].text

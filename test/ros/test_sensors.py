@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 import pytest
-import robot
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
-from robot import COUNT, DATUM, UNMEASURED, Robot, cdr, pose, truth
 from sensor_msgs.msg import Imu, NavSatFix
 
+import robot
+from robot import COUNT, DATUM, UNMEASURED, Robot, cdr, pose, truth
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.odometry import checked_pose
 from rotavg_ros.formats.trajectories import read_trajectory

@@ -1,6 +1,6 @@
 """The full solve of a drive: every edge is judged afresh, whatever was decided before."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from rotavg_ros.core.cycles.search import search_revisits
 from rotavg_ros.core.cycles.short_cycles import ShortCycles
 from rotavg_ros.core.cycles.with_sensors import with_lasting_errors, with_sensors
 from rotavg_ros.core.measurements.edge_table import KINDS, EdgeTable
+from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.modelled_edges import with_positions_as_sent
 from rotavg_ros.core.model.motion import MotionStatistics
@@ -130,6 +131,9 @@ def solution_of(solved: SolvedDrive) -> Solution:
     weights[revisits.rows] = 0
     weights[rows] = np.where(probabilities[rows] > 0, solved.weights, 0.0)
 
+    sizes = np.zeros(len(weights))
+    sizes[revisits.rows] = revisits.sizes[revisits.revisit_of]
+
     sigmas = {}
     if inliers.accepted.any():
         used = tree.edges[rows[~tree.is_gap[rows]]]
@@ -146,6 +150,8 @@ def solution_of(solved: SolvedDrive) -> Solution:
         probabilities=probabilities[as_given],
         iterations=solved.iterations,
         sigmas=sigmas,
+        noise_over_stated=_noise_over_stated(solved, sigmas),
+        revisit_sizes=sizes[as_given],
         calibration=estimate.calibration,
         states=estimate.states,
         model=LearnedModel(tree.motion, estimate.levels, estimate.calibration_prior, guess_sigmas),
@@ -153,6 +159,16 @@ def solution_of(solved: SolvedDrive) -> Solution:
         units=_units(solved),
         lengths_drift=solved.lengths_drift,
     )
+
+
+def _noise_over_stated(solved: SolvedDrive, learned_kinds: Iterable[str]) -> dict[str, float]:
+    learned, stated = by_part(solved.estimate.levels), solved.problem.tree.edges.stated_levels
+    log_ratios = np.log(learned / np.where(stated > 0, stated, learned)).T
+    return {
+        kind: float(np.exp(max(of_parts, key=abs)))
+        for kind, of_parts in zip(KINDS, log_ratios, strict=True)
+        if kind in learned_kinds and of_parts.any()
+    }
 
 
 def _units(solved: SolvedDrive) -> np.ndarray | None:

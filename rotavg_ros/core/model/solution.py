@@ -75,6 +75,9 @@ class Solution:
     probabilities: np.ndarray  # that each edge is true
     iterations: int = 0  # of IRLS
     sigmas: dict[str, np.ndarray] = field(default_factory=dict)  # by kind of edge: rad and m
+    noise_over_stated: dict[str, float] = field(default_factory=dict)  # as in `Status`
+    # For the first edges: with how many, itself included, each was judged as one. Zero for a step.
+    revisit_sizes: np.ndarray = field(default_factory=lambda: np.zeros(0))
     calibration: np.ndarray = field(default_factory=NO_CALIBRATION.copy)  # for new odometry
     states: Mapping[str, np.ndarray] = field(default_factory=dict)
     sensors_used: int = 0  # how many sets of factors, besides edges and priors

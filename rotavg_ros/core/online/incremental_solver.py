@@ -36,6 +36,7 @@ class _Update:
 
     weights: np.ndarray  # of every edge
     probabilities: np.ndarray
+    revisit_sizes: np.ndarray
     rows: np.ndarray  # of the new edges that close cycles, ascending
     edges: ModelledEdges  # those
     accepted: list[int]  # rows that IRLS has yet to take in
@@ -146,6 +147,7 @@ class IncrementalSolver:
         return _Update(
             weights=np.concatenate([solution.weights, is_step]),
             probabilities=np.concatenate([solution.probabilities, np.ones(len(new))]),
+            revisit_sizes=np.concatenate([solution.revisit_sizes, ~is_step]),
             rows=rows,
             edges=modelled[step_count:],
             accepted=[],
@@ -181,6 +183,7 @@ class IncrementalSolver:
         for revisit in self.validator.weigh(rows, loops, checked, self._irls.poses, gate):
             its_rows = self.validator.loops.graph_rows[revisit.loops]
             update.probabilities[its_rows] = expit(revisit.log_odds)
+            update.revisit_sizes[its_rows] = len(its_rows)
             self._note_if_likely(revisit)
             unapplied = revisit.unapplied_loops
             if revisit.accepted and unapplied:
@@ -228,6 +231,7 @@ class IncrementalSolver:
             poses=poses,
             weights=update.weights,
             probabilities=update.probabilities,
+            revisit_sizes=update.revisit_sizes,
             iterations=self._irls.iterations,
         )
 

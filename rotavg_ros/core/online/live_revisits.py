@@ -3,14 +3,13 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import csgraph, csr_matrix
 
 from rotavg_ros.core.cycles.full_solve import SolvedDrive
+from rotavg_ros.core.cycles.shortest_paths import ShortestPaths
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 
 _MOST_ON_CYCLE = 12  # old loops that join a new one's test; the work grows with the cube of this
-_LOOP_STEPS = 5.0  # what a loop counts as on the shortest path, since it is noisier than a step
 
 
 @dataclass(eq=False)
@@ -89,23 +88,5 @@ class LiveLoops:
             return []
         i, j = self.ends[:, loop]
         ends = np.sort(self.ends[:, others], axis=0)
-        on_cycle = others[_loops_on_shortest_path(ends, parent, i, j)]
+        on_cycle = others[ShortestPaths(parent, ends).loops_between(i, j)]
         return on_cycle[:_MOST_ON_CYCLE].tolist()
-
-
-def _loops_on_shortest_path(ends: np.ndarray, parent: np.ndarray, i: int, j: int) -> np.ndarray:
-    """Columns of `ends`, (2, m), on the way from keyframe j to i through the tree and the loops."""
-    count = len(parent)
-    pairs, firsts = np.unique(ends[0].astype(np.int64) * count + ends[1], return_index=True)
-    older, newer = np.hstack([ends[:, firsts], [parent[1:], np.arange(1, count)]])
-    lengths = np.r_[np.full(len(pairs), _LOOP_STEPS), np.ones(count - 1)]
-    links = csr_matrix((lengths, (older, newer)), (count, count))
-    towards_i = csgraph.dijkstra(links, directed=False, indices=i, return_predecessors=True)[1]
-    path, towards_i = [j], towards_i.tolist()
-    while path[-1] != i:
-        path.append(towards_i[path[-1]])
-    hops = np.minimum(path[1:], path[:-1]).astype(np.int64) * count + np.maximum(
-        path[1:], path[:-1]
-    )
-    places = np.searchsorted(pairs, hops).clip(max=len(pairs) - 1)
-    return firsts[places[pairs[places] == hops]]

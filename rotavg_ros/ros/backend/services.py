@@ -1,5 +1,6 @@
-"""~/optimize, ~/save and ~/reset. Each first takes in the edges that wait."""
+"""~/optimize, ~/save, ~/report and ~/reset. Each first takes in the edges that wait."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from rclpy.task import Future
 from std_srvs.srv import Trigger
 
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.evaluation.report import doubts
 from rotavg_ros.formats.contents import GraphFile
 from rotavg_ros.formats.outputs import write_result
 from rotavg_ros.intake.geodesy import Datum
@@ -37,6 +39,7 @@ class Services:
         group = ReentrantCallbackGroup()  # Other callbacks run while a service awaits the solver.
         node.create_service(Trigger, "~/optimize", self._optimize, callback_group=group)
         node.create_service(Trigger, "~/save", self._save, callback_group=group)
+        node.create_service(Trigger, "~/report", self._report, callback_group=group)
         node.create_service(Trigger, "~/reset", self._reset, callback_group=group)
 
     async def _optimize(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
@@ -47,6 +50,9 @@ class Services:
         return await self._after_solving(
             lambda session: _write(session, prefix, self._intake.datum)
         )
+
+    async def _report(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
+        return await self._after_solving(lambda session: json.dumps(doubts(session.backend)))
 
     async def _reset(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
         try:

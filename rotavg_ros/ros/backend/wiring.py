@@ -15,6 +15,7 @@ from rotavg_ros.ros.backend.outputs.correction import Correction
 from rotavg_ros.ros.backend.outputs.earth import Earth
 from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
 from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
+from rotavg_ros.ros.backend.outputs.verdict_log import VerdictLog
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.services import Services
 from rotavg_ros.ros.backend.solver import Solver
@@ -35,6 +36,7 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
             parts.callback(Correction(node, parameters, intake, active).stop)
             parts.callback(Earth(node, parameters.wiring, intake, active).stop)
             parts.callback((graph := GraphOutputs(node, parameters, intake, active)).stop)
+            parts.callback(VerdictLog(node, intake, active).stop)
             parts.callback((solver := Solver(intake, parameters, poses.publish_newest)).stop)
         finally:
             parts.callback(intake.close)  # It goes first: a solve may take long to stop.

@@ -1,5 +1,6 @@
 """The player's link to the back-end node: a recording goes in, and the path comes back."""
 
+import json
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -44,6 +45,7 @@ class BackendLink:
             qos = latched(_UNACKNOWLEDGED)
             self._topics[topic] = node.create_publisher(kind, peer.name + topic, qos)
         self._optimize = peer.client(Trigger, "optimize")
+        self._report = peer.client(Trigger, "report")
 
     def connect(self) -> None:
         """Other subscribers, such as a recorder, do not count."""
@@ -86,10 +88,10 @@ class BackendLink:
 
     def finish(self) -> str:
         """Have the node finish its work, and return its summary."""
-        response = self.peer.call(self._optimize, Trigger.Request())
-        if not response.success:
-            raise RotavgError(f"the node could not optimise: {response.message}")
-        return response.message
+        return self._call(self._optimize)
+
+    def fetch_report(self) -> dict[str, Any]:
+        return dict(json.loads(self._call(self._report)))
 
     def fetch_path(self, in_world: bool) -> tuple[np.ndarray, Poses]:
         """The node's latest path, turned back into the axes of the input; but for the world's."""
@@ -101,6 +103,12 @@ class BackendLink:
         stamps_ns, poses = path_poses(received[-1])
         turn = TURNS[axes].column
         return stamps_ns, (poses if in_world else turn.inverse() @ poses) @ turn
+
+    def _call(self, service: Any) -> str:
+        response = self.peer.call(service, Trigger.Request())
+        if not response.success:
+            raise RotavgError(f"the node could not optimise: {response.message}")
+        return str(response.message)
 
     def _group(self, kind: Any) -> Any:
         names = [field.name for field in fields(kind)]

@@ -12,6 +12,7 @@ from pathlib import Path
 from rclpy.node import Node
 
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.results import Status
 from rotavg_ros.formats.bag_sensors import SensorTopics
 from rotavg_ros.formats.bag_topics import TOPIC_HELP
 from rotavg_ros.formats.contents import GraphFile
@@ -19,18 +20,19 @@ from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.frames import Footage
 from rotavg_ros.formats.images.sources import open_images, plays_as_images
 from rotavg_ros.formats.images.topics import Topics
-from rotavg_ros.formats.outputs import check_output_path
+from rotavg_ros.formats.outputs import check_output_path, write_result
 from rotavg_ros.ros.replay.backend import BackendLink
 from rotavg_ros.ros.replay.film import play_images
 from rotavg_ros.ros.replay.frontend import FrontendLink
 from rotavg_ros.ros.replay.pace import Pace
 from rotavg_ros.ros.replay.peer import Peer
 from rotavg_ros.ros.replay.recording import Recording
-from rotavg_ros.ros.replay.result import write_path
+from rotavg_ros.ros.replay.result import scene_of
 from rotavg_ros.ros.wire import process
 from rotavg_ros.terminal.flags import add_flags, settings_from
 from rotavg_ros.terminal.inputs import REPLAY_INPUT_HELP, add_quaternion_order
 from rotavg_ros.terminal.log import log_to_terminal
+from rotavg_ros.terminal.results import add_plot_flag, check_picture, print_summary, write_plot
 from rotavg_ros.terminal.tracking import add_image_flags
 from rotavg_ros.terminal.version import add_version_flag
 from rotavg_ros.vision.settings import Tracking
@@ -54,11 +56,27 @@ def _track(args: argparse.Namespace, footage: Footage, peer: Peer, pace: Pace) -
     return play_images(footage, front_end, pace)
 
 
+def _show_result(args: argparse.Namespace, backend: BackendLink, graph: GraphFile) -> None:
+    report, scene = backend.fetch_report(), None
+    try:
+        scene = scene_of(graph, *backend.fetch_path(bool(graph.priors)), report)
+    except RotavgError:
+        if args.output or args.plot:  # Otherwise the node may well have other edges too.
+            raise
+    print_summary(Status(**report["status"]), scene)
+    if scene and args.output:
+        write_result(args.output, scene.poses, scene.edges, graph)
+        print(f"Wrote {args.output}", flush=True)
+    if scene and args.plot:
+        write_plot(args.plot, scene, args.input.name)
+
+
 def _play(args: argparse.Namespace, stop: threading.Event) -> None:
     if not (0 <= args.rate < math.inf and args.timeout > 0):
         raise RotavgError("--rate must be 0 or more, and --timeout more than 0")
     if args.output:
         check_output_path(args.output)
+    check_picture(args.plot)
     source, node = _open(args), Node("rotavg_player")
     try:
         peer = partial(Peer, node, timeout=args.timeout, stop=stop)
@@ -80,9 +98,7 @@ def _play(args: argparse.Namespace, stop: threading.Event) -> None:
             )
         graph = replace(graph, monocular=graph.monocular or bool(monocular))
         print(backend.finish(), flush=True)
-        if args.output:
-            write_path(Path(args.output), graph, *backend.fetch_path(bool(graph.priors)))
-            print(f"Wrote {args.output}", flush=True)
+        _show_result(args, backend, graph)
     except RotavgError:
         if stop.is_set():  # Ctrl-C ends the other nodes too, which is then no error.
             raise process.Stopped from None
@@ -105,6 +121,7 @@ def main() -> int:
     add("-o", "--output", help="write the node's last path to this .g2o, .tum or .txt file")
     add("--rate", type=float, default=1.0, help="times the recorded rate; 0 is as fast as possible")
     add("--topic", help=TOPIC_HELP)
+    add_plot_flag(parser)
     add_quaternion_order(parser, "the input")
     add("--node", default="rotavg", help="the back-end node's name (default: rotavg)")
     add("--front-end", default="rotavg_frontend", help="the front-end's (default: %(default)s)")

@@ -84,6 +84,7 @@ class Markers:
         if not len(rows):
             return []
         off, overrules, markers = backend.misfits(), backend.overrules(), []
+        reasons = backend.reasons()
         for number, (row, (x, y, z)) in enumerate(zip(rows, middles.tolist(), strict=True)):
             marker, edge = self._marker("reasons", Marker.TEXT_VIEW_FACING), edges[row]
             marker.id, marker.scale.z = number, _TEXT * self._width
@@ -91,7 +92,9 @@ class Markers:
             marker.text = (
                 f"{edge.source} -> {edge.target}: off by {off.metres[row]:.2f} m, "
                 f"{off.degrees[row]:.1f} deg, {off.sigmas[row]:.1f} sigma"
-            ) + (f" (overrule: {overrules[edge]})" if edge in overrules else "")
+            )
+            overrule = overrules.get(edge)
+            marker.text += f" (overrule: {overrule})" if overrule else f"\nIt {reasons[row]}"
             markers.append((marker, _NOTHING))
         return markers
 

@@ -1,0 +1,1 @@
+"""A solved map for people: a `summary`, a `plot` and a `page`. All show one `scene`."""
