@@ -73,7 +73,9 @@ class Scene:
         """The stretches of keyframes that steps join. A restart or lost tracking begins another."""
         is_joined = np.zeros(len(self.poses), bool)  # to an earlier keyframe
         table = EdgeTable.of(list(self.edges), *self.ends.T)
-        joins = ~self.is_loop & MotionStatistics.of(table).measured_parts(table).any(axis=0)
+        too_wide = MotionStatistics.of(table).unmeasured_sigmas[:, None]
+        is_gap = (table.stated_variances > too_wide**2).all(axis=0)
+        joins = ~self.is_loop & ~is_gap
         for older, newer in np.sort(self.ends[joins], axis=1).tolist():
             is_joined[older + 1 : newer + 1] = True
         if 2 * is_joined.sum() < len(is_joined) or not self.has_positions:  # There is no odometry.

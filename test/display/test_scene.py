@@ -41,7 +41,7 @@ def test_the_unit_suits_the_size(step, unit, end):
 
 
 def test_a_step_that_admits_to_a_gap_begins_a_drive():
-    edges = laps.steps(30)
+    edges = [changed(edge, covariance=1e-4 * np.eye(6)) for edge in laps.steps(30)]
     edges[10] = changed(edges[10], covariance=1e4 * np.eye(6))
     assert Scene.of(solved(edges)).drives == [slice(0, 11), slice(11, 31)]
 
