@@ -16,6 +16,7 @@ from benchmarks import (
     accuracy,
     field,
     graphs,
+    localization,
     probabilities,
     reading,
     robustness,
@@ -42,6 +43,7 @@ DATA_TABLES = (
     "false-loops",
     "live",
     "absolute",
+    "localization",
     *SPEED_TABLES[:2],
 )
 Row = TypeVar("Row", Graph, Race, Equipped)
@@ -91,6 +93,7 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         for share in (0.5, 0.9)
         for kind in FALSE_KINDS
     )
+    bursts = [stereo.with_false_loops("burst", 0.5, other) for other in seeds]
     races = [
         Race("online", stereo, "iSAM2", {MEDIAN: 0.33, P99: 0.15}),
         Race("online", orb, "iSAM2", {MEDIAN: 0.1, P99: 0.07, WHOLE: 0.15}),
@@ -131,6 +134,7 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         ),
         "covariance": lambda: uncertainty.table(range(100 * seed, 100 * seed + 100)),
         "probabilities": lambda: probabilities.table(seeds),
+        "localization": lambda: localization.second_half(chosen_draws([stereo], bursts, orbs)),
         "warm-start": lambda: speed.warm_start(chosen(stereo, orb)),
     }
 

@@ -110,7 +110,9 @@ def _over_similarities(graph: GraphFile, folder: Path) -> Trajectory:
     import gtsam
 
     lines = np.loadtxt(folder / "field" / f"{MONOCULAR}_loop_scales.txt")
-    loop_scales = {(int(line[0]), int(line[1])): 1 / line[-1] for line in lines}
+    loop_scales: dict[object, float] = {
+        (int(line[0]), int(line[1])): 1 / line[-1] for line in lines
+    }
     keys, ends = peers.numbered(graph.edges)
     scales = [loop_scales.get((edge.source, edge.target), 1.0) for edge in graph.edges]
     is_loop = np.abs(np.diff(ends)).ravel() > 1

@@ -54,6 +54,6 @@ def wandering(seed: int) -> Received:
     stated = np.diag((sigma * _UP_AND_ACROSS / rng.uniform(1, 3)) ** 2)
     bias, fixes = rng.normal(0, sigma * _UP_AND_ACROSS), []
     for fix in drive.fixes:
-        fixes.append(Prior(fix.key, fix.position + bias, covariance=stated))
+        fixes.append(Prior(fix.key, np.array(fix.position) + bias, covariance=stated))
         bias = kept * bias + np.sqrt(1 - kept**2) * rng.normal(0, sigma * _UP_AND_ACROSS)
     return drive._replace(fixes=fixes)

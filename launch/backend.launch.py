@@ -5,6 +5,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch.conditions import evaluate_condition_expression
 from launch.substitutions import LaunchConfiguration, PathJoinSubstitution
 from launch_ros.actions import LifecycleNode, Node
+from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import FindPackageShare
 
 from rotavg_ros.ros.wire.launching import fail_if_died
@@ -26,6 +27,8 @@ ARGUMENTS = {
     "autostart": ("true", "Configure and activate the lifecycle node at once."),
     "required": ("false", "End the whole launch, with a failing status, if the node dies."),
     "lossless": ("false", "Subscribe reliably and transient local, whatever the parameters say."),
+    "mode": ("", "mapping or localization. Empty leaves it to the parameters."),
+    "state_file": ("", "The file that keeps the map. Empty leaves it to the parameters."),
     "monocular": ("", "The edges' unit of length drifts. Empty leaves it to the parameters."),
     "planar": ("", "The robot stays on level ground. Empty leaves it to the parameters."),
     **{topic: (topic, description) for topic, description in TOPICS.items()},
@@ -40,6 +43,11 @@ def backend(context):
     given = {
         name: evaluate_condition_expression(context, [LaunchConfiguration(name)])
         for name in ("monocular", "planar")
+        if LaunchConfiguration(name).perform(context)
+    }
+    given |= {
+        name: ParameterValue(LaunchConfiguration(name), value_type=str)
+        for name in ("mode", "state_file")
         if LaunchConfiguration(name).perform(context)
     }
     node = (LifecycleNode if managed else Node)(

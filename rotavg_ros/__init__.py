@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from rotavg_ros.core.backend import Backend
     from rotavg_ros.core.config import Config
     from rotavg_ros.core.errors import RotavgError
+    from rotavg_ros.core.localization.localizer import Localizer
     from rotavg_ros.core.measurements.edge import Edge
     from rotavg_ros.core.measurements.prior import Prior
     from rotavg_ros.core.results import Misfits, Pose, Status, Trajectory, Verdicts
@@ -15,6 +16,7 @@ __all__ = [
     "Backend",
     "Config",
     "Edge",
+    "Localizer",
     "Misfits",
     "Pose",
     "Prior",

@@ -10,7 +10,16 @@ from rotavg_ros.core.algebra.poses import ORIGIN, Poses
 from rotavg_ros.core.config import Config
 from rotavg_ros.core.engine import Engine, Placement
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.core.measurements.edge import Edge, Key, checked_quaternion, checked_translation
+from rotavg_ros.core.localization.fixed_map import FixedMap
+from rotavg_ros.core.localization.localizer import Localizer
+from rotavg_ros.core.localization.recent import Recent
+from rotavg_ros.core.measurements.edge import (
+    Edge,
+    Key,
+    checked_quaternion,
+    checked_translation,
+    position_first,
+)
 from rotavg_ros.core.measurements.edge_table import KINDS
 from rotavg_ros.core.measurements.graph import NO_STAMP
 from rotavg_ros.core.measurements.overrules import AUTO, REPLACED
@@ -138,8 +147,7 @@ class Backend:
         with self._lock:
             keyframe = self._index(key)
             other = None if relative_to is None else self._index(relative_to)
-        rotation_first = self._queries.covariance(keyframe, other)
-        return np.roll(rotation_first, 3, axis=(0, 1))
+        return position_first(self._queries.covariance(keyframe, other))
 
     def trajectory(self) -> Trajectory:
         arrived = self._engine.arrived()
@@ -178,7 +186,7 @@ class Backend:
         """In the order of `priors()`. The kinds are "position", "rotation" and "pose"."""
         priors = self.priors()
         verdicts = self._queries.prior_verdicts(self._engine.published, len(priors))
-        return replace(verdicts, kinds=np.array([_kind_of(prior) for prior in priors], str))
+        return replace(verdicts, kinds=np.array([prior.kind for prior in priors], str))
 
     def misfits(self) -> Misfits:
         """How far each edge is off. It may cost a tenth of a full solve."""
@@ -196,6 +204,16 @@ class Backend:
 
     def status(self) -> Status:
         return self._queries.status()
+
+    def localizer(self) -> Localizer:
+        """Optimise, and follow a robot in the map as it then stands. Add nothing here meanwhile."""
+        if not self._graph.edges:
+            raise RotavgError("there is no map to localize in: the graph has no edge")
+        if self.config.monocular:
+            raise RotavgError("localization needs metric odometry, so monocular must be off")
+        self.optimize()
+        fixed = FixedMap.of(self._engine, self._queries.uncertainty())
+        return Localizer(self._engine, fixed, self.trajectory(), self.status())
 
     def to_networkx(self) -> Any:
         """A `networkx.MultiDiGraph` of the keyframes and edges, with poses and verdicts."""
@@ -219,7 +237,4 @@ class Backend:
         return np.flatnonzero((edges.i == older) & (edges.j == newer)).tolist()
 
 
-def _kind_of(prior: Prior) -> str:
-    if prior.position and prior.quat_xyzw:
-        return "pose"
-    return "position" if prior.position else "rotation"
+Results = Backend | Recent  # what the report and the node's outputs read

@@ -48,7 +48,7 @@ class Queries:
         steps = steps[steps >= solution.edge_count]
         weights[steps] = probabilities[steps] = 1
         rank = np.argsort(self._graph.timeline(count, edges)[0]) if count else steps
-        return _verdicts(kinds_of(np.abs(rank[edges.j] - rank[edges.i])), weights, probabilities)
+        return Verdicts.of(kinds_of(np.abs(rank[edges.j] - rank[edges.i])), weights, probabilities)
 
     def prior_verdicts(self, published: Published, count: int) -> Verdicts:
         alignment, priors = published.solution.alignment or NOT_ALIGNED, self._engine.priors
@@ -57,7 +57,7 @@ class Queries:
         if self._engine.plane:
             unused = np.fromiter(map(is_out_of_plane, priors.received[:count]), bool)
             weights[unused], probabilities[unused] = 0, np.nan
-        return _verdicts(np.full(count, ""), weights, probabilities)
+        return Verdicts.of(np.full(count, ""), weights, probabilities)
 
     def components(self, arrived: Arrived) -> np.ndarray:
         """For each keyframe, the first one that edges join it to."""
@@ -70,7 +70,7 @@ class Queries:
         arrived, published = engine.arrived(), engine.published
         solution, edges = published.solution, self.verdicts(arrived, published)
         priors = self.prior_verdicts(published, len(engine.priors.received))
-        rejected, is_loop = ~edges.accepted & ~edges.pending, edges.kinds == LOOP
+        rejected, is_loop = edges.rejected, edges.kinds == LOOP
         component_count = self._graph.components
         if engine.overrules.rows:
             component_count = len(np.unique(self.components(arrived)))
@@ -95,7 +95,7 @@ class Queries:
             length_scale=1 / correction if correction != 1 else None,
             priors=len(priors.weights),
             priors_accepted=int(priors.accepted.sum()),
-            priors_rejected=int(np.sum(~priors.accepted & ~priors.pending)),
+            priors_rejected=int(priors.rejected.sum()),
             edges_overruled=len(engine.overrules.rows),
             fallback=solution.fallback,
             lengths_drift=solution.lengths_drift,
@@ -154,6 +154,13 @@ class Queries:
             to_wanted = SPATIAL.turn(pose.R)[0].T
         covariance = to_wanted @ covariance @ to_wanted.T
         return covariance / 2 + covariance.T / 2
+
+    def uncertainty(self) -> Uncertainty:
+        """Of the whole graph as it stands. It is the caller's alone."""
+        with self._lock:
+            uncertainty = self._uncertainty(self._engine.arrived(), self._engine.published, 0)
+            self._kept = self._judged = None
+        return uncertainty
 
     def _judged_edges(self) -> JudgedEdges | None:
         """None for an empty graph. The last one is kept, since it takes samples of the noise."""
@@ -254,8 +261,3 @@ class Queries:
         is_on_earth = (table.dimensions[:, TRANSLATION] > 1).any()
         gauge = (GaugeOnEarth if is_on_earth else GaugeFactor).of(free)
         return [*prior_sensors(stated[placed], priors, alignment), gauge, *others]
-
-
-def _verdicts(kinds: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Verdicts:
-    is_pending = (weights == 0) & ~(probabilities <= 0.5)  # NaN is pending too.
-    return Verdicts(kinds, weights, weights > 0, is_pending, probabilities)

@@ -51,6 +51,15 @@ class Verdicts:
     pending: np.ndarray
     probabilities: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    @staticmethod
+    def of(kinds: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> "Verdicts":
+        is_pending = (weights == 0) & ~(probabilities <= 0.5)  # NaN is pending too.
+        return Verdicts(kinds, weights, weights > 0, is_pending, probabilities)
+
+    @property
+    def rejected(self) -> np.ndarray:
+        return ~self.accepted & ~self.pending
+
     @property
     def names(self) -> list[str]:
         """Each verdict as a word."""

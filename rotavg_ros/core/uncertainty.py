@@ -45,6 +45,26 @@ class Misses(NamedTuple):
         return np.sqrt((errors * weighted).sum(axis=1))
 
 
+class ReportedNoise(NamedTuple):
+    """The noise model under which covariances are handed out."""
+
+    motion: MotionStatistics
+    stated_levels: np.ndarray
+    levels: np.ndarray
+    calibration_prior: np.ndarray
+    axis_widths: np.ndarray  # (6,): for edges without a covariance
+
+    def modelled(self, table: EdgeTable, step_count: int, lengths: np.ndarray) -> ModelledEdges:
+        return ModelledEdges.of(table, step_count, lengths, self.motion, self.stated_levels)
+
+    def steps(self, table: EdgeTable) -> ModelledEdges:
+        return self.widened(self.modelled(table, len(table), step_path_lengths(table, self.motion)))
+
+    def widened(self, edges: ModelledEdges) -> ModelledEdges:
+        widths = np.where(edges.table.has_covariance[:, None, None], 1, self.axis_widths[:, None])
+        return replace(edges, sqrt_covariance=edges.sqrt_covariance * widths)
+
+
 class Uncertainty:
     """Keyframes are numbered as they arrived, and were taken in that `order`.
 
@@ -66,17 +86,16 @@ class Uncertainty:
         near = tree.closing_rows[tree.edges.kinds[tree.closing_rows] != LOOP]
         used = np.ones(len(tree.edges), bool)
         used[near] = ~tell_nothing(tree.odometry.cycles(tree.edges[near]))
-        self._axis_widths = _axis_widths(tree.steps)
-        self._edges = self._widened(tree.edges[used])
+        self.noise = noise = _reported_noise(tree, solution.model)
+        self._edges = noise.widened(tree.edges[used])
         self._weights = np.where(weights > 0, np.minimum(weights / _FULL_WEIGHT, 1), 1)[used]
-        levels, prior = _reported_noise(tree, solution.model)
         poses, states = solution.poses.take(order), dict(solution.states)
         if tree.motion.log_units is not None:
             states.update(first_units(self.keyframe_count))
         for sensor in self._sensors:  # Priors that came since the solve have states too.
             if isinstance(sensor, PriorFactors):
                 states.update(sensor.first_states(poses))
-        self._estimate = Estimate(poses, levels, prior, states=states)
+        self._estimate = Estimate(poses, noise.levels, noise.calibration_prior, states=states)
         self._system: LinearSystem | None = None
 
     def of_sum(self, keyframes: list[int], signs: list[int], point: np.ndarray) -> np.ndarray:
@@ -89,11 +108,16 @@ class Uncertainty:
 
     def of_steps(self, steps: EdgeTable, world_T_j: Poses, point: np.ndarray) -> np.ndarray:
         """(6, 6): what further steps add."""
-        motion = self._tree.motion
-        edges = self._widened(self._modelled(steps, len(steps), step_path_lengths(steps, motion)))
         to_point = SPATIAL.shift(point - world_T_j.t) @ SPATIAL.turn(world_T_j.R)
-        noise = to_point @ edges.sqrt_covariance_at(self._estimate.levels)
+        noise = to_point @ self.noise.steps(steps).sqrt_covariance_at(self.noise.levels)
         return (noise @ transposed(noise)).sum(axis=0)
+
+    def sampled_errors(self) -> np.ndarray:
+        """(n, 6, samples): twists of every keyframe, whose products sum to their covariances."""
+        system, prior = self._system_with(self._rank), self.noise.calibration_prior
+        slots, scale = system.graph.slot[self._rank], (_SAMPLES * _BATCHES) ** -0.5
+        batches = (system.sample(prior, _SAMPLES, seed).twists for seed in range(_BATCHES))
+        return np.dstack([(scale * twists[slots]).astype(np.float32) for twists in batches])
 
     def against_the_map(self, table: EdgeTable, accepted: np.ndarray) -> Misses:
         """Each edge's covariance is its own and, unless it is `accepted`, the map's."""
@@ -124,7 +148,9 @@ class Uncertainty:
     def _as_closing(self, table: EdgeTable) -> ModelledEdges:
         tree = self._tree
         table = with_positions_as_sent(self._renumbered(table), tree.motion)
-        return self._modelled(table, 0, tree.forest.path_sums(tree.travelled, table.i, table.j))
+        return self.noise.modelled(
+            table, 0, tree.forest.path_sums(tree.travelled, table.i, table.j)
+        )
 
     def _system_with(self, wanted: np.ndarray) -> LinearSystem:
         """With these keyframes among its unknowns. If a second one is needed, it has them all."""
@@ -139,14 +165,6 @@ class Uncertainty:
         ]
         self._system = LinearSystem(graph, self._estimate, [self._weights, *of_sensors])
         return self._system
-
-    def _modelled(self, table: EdgeTable, step_count: int, lengths: np.ndarray) -> ModelledEdges:
-        known = self._tree.edges
-        return ModelledEdges.of(table, step_count, lengths, known.motion, known.stated_levels)
-
-    def _widened(self, edges: ModelledEdges) -> ModelledEdges:
-        widths = np.where(edges.table.has_covariance[:, None, None], 1, self._axis_widths[:, None])
-        return replace(edges, sqrt_covariance=edges.sqrt_covariance * widths)
 
     def _renumbered(self, edges: EdgeTable) -> EdgeTable:
         return edges.renumbered(self._rank[edges.i], self._rank[edges.j])
@@ -194,14 +212,13 @@ def _axis_widths(steps: ModelledEdges) -> np.ndarray:
     return np.sqrt(np.maximum(roughness / roughness.mean(axis=1, keepdims=True), 1)).ravel()
 
 
-def _reported_noise(
-    tree: OdometryTree, model: LearnedModel | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Levels and a calibration prior. Covariances that no cycle contradicts stand as stated."""
+def _reported_noise(tree: OdometryTree, model: LearnedModel | None) -> ReportedNoise:
+    """Covariances that no cycle contradicts stand as stated."""
     levels = model.levels if model else tree.level_prior.peak()
     prior = model.calibration_prior if model else HELD_FIXED
     learned, stated = by_part(levels), tree.edges.stated_levels
     is_honest = np.abs(np.log(learned / (stated + 1e-300))) < _HONEST_SPREADS * hyper.HONEST_SPREAD
     if not is_honest[ROTATION, ODOMETRY]:
         prior = with_usual_drift(prior, levels, tree.steps)
-    return np.append(np.where(is_honest, stated, learned * hyper.LEARNED_LEVEL_MARGIN), 1), prior
+    levels = np.append(np.where(is_honest, stated, learned * hyper.LEARNED_LEVEL_MARGIN), 1)
+    return ReportedNoise(tree.motion, stated, levels, prior, _axis_widths(tree.steps))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rotavg_ros.core.backend import Backend
+from rotavg_ros.core.backend import Results
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Misfits, Verdicts
 from rotavg_ros.evaluation.runs import Run
@@ -36,25 +36,25 @@ def report(run: Run, edges: Sequence[Edge]) -> dict[str, Any]:
     return result | _state(backend) | {"edges": rows, "priors": priors}
 
 
-def doubts(backend: Backend) -> dict[str, Any]:
+def doubts(backend: Results) -> dict[str, Any]:
     """Only the edges and priors that have a reason. All others are plainly accepted."""
     edges = [row for row in edge_rows(backend) if row["reason"]]
     priors = [row for row in prior_rows(backend) if row["reason"]]
     return {"version": VERSION} | _state(backend) | {"edges": edges, "priors": priors}
 
 
-def edge_rows(backend: Backend) -> list[Row]:
+def edge_rows(backend: Results) -> list[Row]:
     rows = _rows(backend.verdicts(), backend.misfits(), backend.reasons())
     ruled, pairs = backend.overrules(), zip(backend.edges(), rows, strict=False)
     return [_ends(edge) | row | {"overrule": ruled.get(edge)} for edge, row in pairs]
 
 
-def prior_rows(backend: Backend) -> list[Row]:
+def prior_rows(backend: Results) -> list[Row]:
     rows = _rows(backend.prior_verdicts(), backend.prior_misfits(), backend.prior_reasons())
     return [{"key": prior.key} | row for prior, row in zip(backend.priors(), rows, strict=False)]
 
 
-def _state(backend: Backend) -> dict[str, Any]:
+def _state(backend: Results) -> dict[str, Any]:
     return {"config": asdict(backend.config), "status": asdict(backend.status())}
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,6 +66,14 @@ _COLUMNS = "graph, source, target, stamp_ns, pose, covariance, crc32"
 _log = logging.getLogger(__name__)
 
 
+class Resumable(NamedTuple):
+    """All since the last `Journal.start_over`, in the order in which it was appended."""
+
+    graph: GraphFile
+    origins: dict[Key, Poses]
+    extent: tuple[int, ...]  # It changes whenever the file's graph does.
+
+
 class Journal:
     """A state file, open for writing. Only one journal at a time can hold a file.
 
@@ -105,15 +113,14 @@ class Journal:
             draft.write_bytes(original.read())
         self._db.executescript(f"BEGIN; {_NOTES} COMMIT;")
 
-    def load(self) -> GraphFile:
-        """All since the last `start_over`, in the order it was appended."""
+    def resumable(self) -> Resumable:
         with self._lock, _reported(self.path, "read"):
-            return _read(self.path, self._db, self._graph)
+            return _resumable(self.path, self._db, self._graph)
 
-    def origins(self) -> dict[Key, Poses]:
-        """The `origins` that were appended since the last `start_over`."""
+    def extent(self) -> tuple[int, ...]:
+        """As in `Resumable`."""
         with self._lock, _reported(self.path, "read"):
-            return _origins(self.path, self._db, self._graph)
+            return _extent(self._db)
 
     def append(
         self,
@@ -156,18 +163,43 @@ def is_state_file(header: bytes) -> bool:
 
 def read_state(path: Path, graph: int | None = None) -> GraphFile:
     """One graph of a state file, which a node may be writing; by default the last with edges."""
+    with _reading(path) as db:
+        newest = _newest_graph(path, db)
+        if graph is None:
+            graph = db.execute("SELECT max(graph) FROM edges").fetchone()[0] or newest
+            if graph != newest:
+                _log.warning("%s: no edge since the last reset; reading graph %s", path, graph)
+        elif not 1 <= graph <= newest:
+            raise RotavgError(f"{path} has no graph {graph}, only 1 to {newest}")
+        return _read(path, db, graph)
+
+
+def read_resumable(path: Path) -> Resumable:
+    """Without taking the file from anyone, and without migrating it."""
+    with _reading(path) as db:
+        return _resumable(path, db, _newest_graph(path, db))
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
     with _reported(path, "read"):
         with open(path, "rb") as file:
             _check_header(path, file.read(HEADER_SIZE))
         with closing(_connect(path)) as db:
-            newest = _newest_graph(path, db)
-            if graph is None:
-                graph = db.execute("SELECT max(graph) FROM edges").fetchone()[0] or newest
-                if graph != newest:
-                    _log.warning("%s: no edge since the last reset; reading graph %s", path, graph)
-            elif not 1 <= graph <= newest:
-                raise RotavgError(f"{path} has no graph {graph}, only 1 to {newest}")
-            return _read(path, db, graph)
+            yield db
+
+
+def _resumable(path: Path, db: sqlite3.Connection, graph: int) -> Resumable:
+    extent = _extent(db)  # First: a node may be writing.
+    return Resumable(_read(path, db, graph), _origins(path, db, graph), extent)
+
+
+def _extent(db: sqlite3.Connection) -> tuple[int, ...]:
+    graphs, edges = (
+        db.execute(f"SELECT count(*) FROM {t}").fetchone()[0] for t in ("graphs", "edges")
+    )
+    notes = db.execute("SELECT count(*) FROM notes").fetchone()[0] if _version(db) > 1 else 0
+    return graphs, edges, notes
 
 
 def _read(path: Path, db: sqlite3.Connection, graph: int) -> GraphFile:

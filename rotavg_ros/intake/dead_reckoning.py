@@ -10,6 +10,7 @@ keyframe that hangs from it. Later reports change odom_T_root, and leave the ori
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
@@ -43,7 +44,7 @@ class DeadReckoning:
         self._odom_T_root: dict[Key, Poses] = {}
         self._placements: dict[Key, _Placement] = {}
         self._recent: deque[_RecentKeyframe] = deque(maxlen=NEAR_SPAN)
-        self._just_resumed = False  # Then the next root does not continue from the last keyframe.
+        self.just_resumed = False  # Then the next root does not continue from the last keyframe.
 
     def odom_pose(self, key: Key) -> Poses:
         placement = self._placements.get(key)
@@ -63,7 +64,17 @@ class DeadReckoning:
     def mark_resumed(self) -> None:
         """All so far came from a state file."""
         self.changed_roots = []
-        self._just_resumed = True
+        self.just_resumed = True
+
+    def note_origin(self, key: Key) -> None:
+        """Stored edges will begin at this keyframe, although it is no root here."""
+        self.origins[key] = self.odom_pose(key)
+        self.changed_roots.append(key)
+
+    def forget(self, keys: Iterable[Key]) -> None:
+        """Those that hang from them keep their poses."""
+        for key in keys:
+            self._placements.pop(key, None)
 
     def set_odom_pose(self, key: Key, odom_T_key: Poses) -> None:
         """Follow the front-end's report. A keyframe that no edge has brought yet will be a root."""
@@ -121,7 +132,7 @@ class DeadReckoning:
 
     def _add_recent(self, key: Key, stamp_ns: int | None) -> None:
         self._recent.append(_RecentKeyframe(key, stamp_ns))
-        self._just_resumed = False
+        self.just_resumed = False
 
     def _guess_origin(self, root: Key, edge: Edge) -> Poses:
         """After lost tracking the odom frame continues; after a restart it begins at the root."""
@@ -131,7 +142,7 @@ class DeadReckoning:
 
     def _continues_odom_frame(self, key: Key, edge: Edge) -> bool:
         """Whether the clock and the count of keys have run on together since the last keyframe."""
-        if self._just_resumed or len(self._recent) < 2:
+        if self.just_resumed or len(self._recent) < 2:
             return False
         second_last = self._recent[-2]
         last = self._recent[-1]

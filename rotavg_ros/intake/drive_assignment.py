@@ -137,6 +137,17 @@ class DriveAssigner:
             released += self._release(series, restart=restart)
         return released
 
+    def forget(self, graph_keys: set[Key]) -> None:
+        self._graph_keys -= graph_keys
+        numbers: defaultdict[tuple[str, int], set[int]] = defaultdict(set)  # by series and drive
+        for key in graph_keys:
+            drive, front_end_key = split_drive(key)
+            text, number = split_key(front_end_key)
+            numbers[text, drive or FIRST_DRIVE].add(number)
+        for (text, drive), of_chain in numbers.items():
+            if text in self._series and drive in self._series[text].chains:
+                self._series[text].chains[drive].forget(of_chain)
+
     def graph_key(self, key: Key) -> Key:
         """A front-end's key is in its present drive, unless it names another."""
         drive, front_end_key = split_drive(key)
@@ -194,7 +205,7 @@ class DriveAssigner:
 
         best_drive = max([series.drive, *series.chains], key=count_repeats)
         repeats = count_repeats(best_drive)
-        comparable = [step for step in steps if not series.chains[best_drive].is_past_end(step)]
+        comparable = [step for step in steps if series.chains[best_drive].may_have(step)]
         if repeats < len(comparable) / 2:
             self._begin_drive(series, steps[0].edge)
         elif repeats > 0:

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.intake.dead_reckoning import DeadReckoning
 from rotavg_ros.intake.drive_keys import FIRST_DRIVE, key_in_drive, split_drive
@@ -35,6 +36,7 @@ class KeyframeSelector:
         self._segments: list[OdometrySegment] = []
         self._current: OdometrySegment | None = None  # the segment of the last message
         self._detector: BreakDetector | None = None
+        self._forgotten: dict[int, range] = {}  # stamps, by drive
         self._replayed = OdometrySegment()  # the messages in a row that repeated a stored segment
         self._replay_candidates: list[OdometrySegment] = []  # the segments that all of those fit
 
@@ -73,9 +75,23 @@ class KeyframeSelector:
         """The robot's pose at a time, in the frame of the last keyframe up to that time."""
         segment = self._segment_covering(stamp_ns, drive)
         if segment is None:
+            if stamp_ns in self._forgotten.get(drive or self._present_drive, ()):
+                raise RotavgError(f"a loop's keyframe is no longer kept: at {stamp_ns / 1e9:.3f} s")
             return None
         key = segment.key_at_or_before(stamp_ns + STAMP_TOLERANCE_NS)
         return PoseInKeyframe(key, self._odom_poses[key].inverse() @ segment.pose_at(stamp_ns))
+
+    def forget(self, keys: set[Key]) -> None:
+        """They follow each other, and the newest keyframe is none of them."""
+        for key in keys:
+            self._odom_poses.pop(key, None)
+        segments, self._segments = self._segments, []
+        for segment in segments:
+            parts, gone = segment.without(keys)
+            self._segments += parts
+            if gone:
+                before = self._forgotten.get(segment.drive, gone)
+                self._forgotten[segment.drive] = range(min(before.start, gone.start), gone.stop)
 
     def pose_at(self, stamp_ns: int) -> Poses | None:
         """The robot's odom pose, if the current segment covers that time."""

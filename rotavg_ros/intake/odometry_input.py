@@ -64,6 +64,11 @@ class OdometryInput:
         self.keyframes.resume(edges, reckoning)
         self._resumed = {_StoredLoop(e.source, e.target, e.stamp_ns): e for e in edges}
 
+    def forget(self, keys: set[Key]) -> None:
+        self.keyframes.forget(keys)
+        attached = self._attached.items()
+        self._attached = {sent: e for sent, e in attached if keys.isdisjoint((e.source, e.target))}
+
     def add_loop(self, loop: Edge) -> None:
         if not self._try_to_attach(loop):
             self.waiting_loops.append(loop)

@@ -80,6 +80,24 @@ class OdometrySegment:
         del self._stamps[:count]
         del self._rows[: _ROW_SIZE * count]
 
+    def without(self, keys: set[Key]) -> tuple[list["OdometrySegment"], range]:
+        """What is left on either side of a run of its keyframes, and the stamps that have gone.
+
+        The later part is this same segment.
+        """
+        rows = [row for row, key in enumerate(self._keys) if key in keys]
+        if not rows:
+            return [self], range(0)
+        first, end = rows[0], rows[-1] + 1
+        end_ns = self._keyframe_stamps[end] if end < len(self._keys) else self.end_ns + 1
+        gone = range(self._keyframe_stamps[first], end_ns)
+        earlier, poses = OdometrySegment(self.drive), bisect_left(self._stamps, gone.start)
+        earlier._stamps, earlier._rows = self._stamps[:poses], self._rows[: _ROW_SIZE * poses]
+        earlier._keyframe_stamps, earlier._keys = self._keyframe_stamps[:first], self._keys[:first]
+        self.drop_oldest(bisect_left(self._stamps, gone.stop))
+        del self._keyframe_stamps[:end], self._keys[:end]
+        return [part for part in (earlier, self) if part._keys], gone
+
     def pose_at(self, stamp_ns: int) -> Poses:
         """Interpolated linearly (nlerp for the rotation), and constant beyond the ends."""
         index = bisect_left(self._stamps, stamp_ns)

@@ -55,6 +55,7 @@ class StepChain:
         self._step_to: dict[int, NumberedEdge] = {}  # by the number of its newer keyframe
         self._step_ends: list[int] = []  # those numbers, sorted
         self._keyframe_numbers: set[int] = set()
+        self._forgotten = range(0)
 
     def add(self, new: NumberedEdge) -> None:
         self._keyframe_numbers.update((new.older, new.newer))
@@ -63,6 +64,22 @@ class StepChain:
             insort(self._step_ends, new.newer)
         if stored is None or new.older > stored.older:
             self._step_to[new.newer] = new
+
+    def forget(self, numbers: set[int]) -> None:
+        """The first steps stay, since a front-end that starts again retraces those."""
+        first_ends = self._step_ends[:NEAR_SPAN]
+        numbers = {number for number in numbers if number > first_ends[-1]} if first_ends else set()
+        if numbers:
+            every = [*numbers, *self._forgotten[:1], *self._forgotten[-1:]]
+            self._forgotten = range(min(every), max(every) + 1)
+            self._keyframe_numbers -= numbers
+            self._step_ends = [end for end in self._step_ends if end not in numbers]
+            for number in numbers:
+                self._step_to.pop(number, None)
+
+    def may_have(self, new: NumberedEdge) -> bool:
+        """Whether a step with these keys would be here, had it come before."""
+        return not self.is_past_end(new) and new.newer not in self._forgotten
 
     def stored_copy(self, new: NumberedEdge) -> Edge | None:
         """The stored step that `new` repeats, give or take a file's rounding."""

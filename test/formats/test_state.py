@@ -45,7 +45,8 @@ def execute(path, script):
 
 def loaded(path):
     with closing(Journal(path)) as journal:
-        return plain(journal.load().edges), {k: (*p.t, *p.R) for k, p in journal.origins().items()}
+        graph, origins, _ = journal.resumable()
+        return plain(graph.edges), {k: (*p.t, *p.R) for k, p in origins.items()}
 
 
 def test_everything_comes_back(path):
@@ -117,7 +118,7 @@ def test_version_2_as_documented_is_read_and_written(path):
 def test_starting_over_keeps_the_old_graph(path, caplog):
     with closing(Journal(path)) as journal:
         journal.start_over()
-        assert (journal.load().edges, journal.origins()) == ([], {})
+        assert (journal.resumable().graph.edges, journal.resumable().origins) == ([], {})
         assert len(read_graph(path).edges) == 4
         assert "no edge since the last reset" in caplog.text
         journal.append([Edge(5, 6, QUAT)])

@@ -33,7 +33,7 @@ def find_false_runs(
 
     Live, the first few are `known` to be true. Then no step is wrong: only a full solve may say so.
     """
-    is_false = _are_stale(poses, fixes)
+    is_false = are_stale(poses, fixes)
     fresh = np.flatnonzero(~is_false)
     if len(fresh) < 3:
         return FalseRuns(is_false, [])
@@ -50,7 +50,7 @@ def find_false_runs(
     return FalseRuns(is_false, moved)
 
 
-def _are_stale(poses: Poses, fixes: PriorTable) -> np.ndarray:
+def are_stale(poses: Poses, fixes: PriorTable) -> np.ndarray:
     """Fixes that repeat the last new one to the digit, though the robot has left its noise."""
     repeats = np.r_[False, ~np.diff(fixes.position, axis=0).any(axis=1)] & ~fixes.is_height
     if not repeats.any():

@@ -106,9 +106,7 @@ def _best_move(poses: Poses, move: Poses, priors: PriorTable, weights: np.ndarra
 
 def _tilt_of(move: Poses) -> np.ndarray:
     """The shortest rotation that has the same effect on "up"."""
-    x, y, z = so3.rotate(so3.conjugate(move.R), np.eye(3)[:, 2:])[:, 0]
-    quat = np.array([[y + 1e-12], [-x], [0], [1 + z]])
-    return quat / np.linalg.norm(quat)
+    return so3.upright(so3.rotate(so3.conjugate(move.R), np.eye(3)[:, 2:]))
 
 
 def _with_best_shift(

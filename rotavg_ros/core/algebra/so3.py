@@ -97,6 +97,13 @@ def angle(q: np.ndarray) -> np.ndarray:
     return 2 * np.arctan2(np.sqrt(squared_norm(q[:3])), np.abs(q[3]))
 
 
+def upright(up: np.ndarray) -> np.ndarray:
+    """(4, 1): the shortest rotation that takes one direction, (3, 1), to the z axis."""
+    x, y, z = up[:, 0]
+    quat = np.array([[y + 1e-12], [-x], [0], [np.linalg.norm(up) + z]])
+    return quat / np.linalg.norm(quat)
+
+
 def matrices(q: np.ndarray) -> np.ndarray:
     """Rotation matrices, (n, 3, 3), from (4, n)."""
     products = (q[:, None] * q).reshape(16, -1)

@@ -23,7 +23,6 @@ from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.model.solution import Estimate
 
 _FEWEST_LOOPS = 3  # of a revisit that the search has not accepted; fewer may agree by chance
-_LONGEST_PAUSE = 3.0  # times a revisit's own spacing: one that begins by then takes its place
 
 
 class Break(NamedTuple):
@@ -104,7 +103,7 @@ def _odds_against_false(
     nats = []
     for own, true in (one, other), (other, one):
         extent = own.end - own.start
-        takes_its_place = other.start - one.end <= _LONGEST_PAUSE * true.spacing
+        takes_its_place = other.start - one.end <= hyper.LONGEST_PAUSE * true.spacing
         missed = min(own.loops, extent / (true.spacing + 1e-9) + 1) if takes_its_place else 0
         # A detector with many such runs just makes them.
         commonness = np.log(1 + np.count_nonzero(support[rejected] > support[own.revisit] / 2))

@@ -87,6 +87,14 @@ def pose_of_edge(edge: Edge) -> Poses:
     return Poses(np.array(edge.quat_xyzw), np.array(edge.translation or (0.0, 0.0, 0.0)))
 
 
+def position_first(covariance: np.ndarray) -> np.ndarray:
+    """A twist's 6x6 covariance as users have it, or the other way round."""
+    return np.roll(covariance, 3, axis=(0, 1))
+
+
+rotation_first = position_first
+
+
 def rekeyed(edge: Edge, source: Key, target: Key) -> Edge:
     """The same measurement between other keys."""
     if (source, target) == (edge.source, edge.target):

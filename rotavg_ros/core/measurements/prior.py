@@ -65,6 +65,18 @@ class Prior:
         assign(self, "covariance", matrix)
         assign(self, "offset", checked_translation(offset))
 
+    @property
+    def kind(self) -> str:
+        """One of "position", "rotation" and "pose"."""
+        if self.position and self.quat_xyzw:
+            return "pose"
+        return "position" if self.position else "rotation"
+
+    @property
+    def signature(self) -> tuple[object, ...]:
+        """The same for a prior that is sent again."""
+        return self.key, self.position, self.quat_xyzw, self.offset
+
     @staticmethod
     def gravity(key: Key, up: Iterable[float], sigma_rad: float | None = None) -> "Prior":
         """`up` is the world's z in the keyframe's axes, as an accelerometer at rest reads it."""

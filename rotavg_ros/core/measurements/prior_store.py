@@ -27,12 +27,11 @@ class PriorStore:
 
     def add(self, prior: Prior, limit: int) -> bool:
         """False if it is a repeat."""
-        signature = prior.key, prior.position, prior.quat_xyzw, prior.offset
-        if signature in self._seen:
+        if prior.signature in self._seen:
             return False
         if len(self.received) >= limit:
             raise RotavgError(f"too many priors: the limit is {limit} (max_edges)")
-        self._seen.add(signature)
+        self._seen.add(prior.signature)
         self.waiting[prior.key].append(len(self.received))
         self.received.append(prior)
         if prior.key in self._index:

@@ -18,7 +18,7 @@ import numpy as np
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import SPATIAL, times
-from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Key
+from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, Key, rotation_first
 from rotavg_ros.core.measurements.edge_table import ROTATION, TRANSLATION
 from rotavg_ros.core.measurements.graph import NO_STAMP
 from rotavg_ros.core.measurements.prior import Prior
@@ -166,8 +166,7 @@ class _NoiseModel(NamedTuple):
 
 @lru_cache(maxsize=64)  # Sensors repeat a few matrices.
 def _noise_model(raw_covariance: bytes) -> _NoiseModel:
-    position_first = np.frombuffer(raw_covariance).reshape(6, 6)
-    covariance = np.roll(position_first, 3, axis=(0, 1))
+    covariance = rotation_first(np.frombuffer(raw_covariance).reshape(6, 6))
     directions = np.zeros((6, 6))
     variances = np.zeros(6)  # along those; zero for a free one
     is_stated = np.zeros(2)

@@ -85,6 +85,7 @@ LARGE_SIGMAS = 10.0  # of a loop's own noise: a larger correction is more than a
 JOLT = 5.0  # times the unevenness that nine steps in ten stay within: such a step is suspect
 WRONG_STEP_NATS = 8.0  # against a suspect being wrong; less for a harder jolt
 MISSED_LOOP_NATS = 1.5  # against a true loop's failing to come, in a stream of them
+LONGEST_PAUSE = 3.0  # times a revisit's own spacing: one that begins by then takes its place
 # Against an exact "no motion" between moving steps being lost tracking. One alone nearly always is.
 LOST_STEP_NATS, LOST_RUN_NATS = -5.0, 3.0
 

@@ -4,6 +4,7 @@ The model has no fixed unit of length. It measures in *steps*: one is the length
 odometry edge.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -72,6 +73,11 @@ class MotionStatistics:
         """How far each edge goes or turns. Without a translation, standing cannot be told."""
         lengths = np.where(edges.has_translation, edges.lengths / self.step_length, 1)
         return np.maximum(lengths, so3.angle(edges.i_R_j) / self.step_angle)
+
+    def one_in_steps(self, edge: tuple[float, ...]) -> float:
+        """The same for one edge in plain floats: the quaternion, then the translation."""
+        angle = 2 * math.atan2(math.hypot(*edge[:3]), abs(edge[3]))
+        return max(math.hypot(*edge[4:]) / self.step_length, angle / self.step_angle)
 
     def measured_parts(self, edges: EdgeTable) -> np.ndarray:
         """(2, m): whether each edge measures rotation, and translation."""

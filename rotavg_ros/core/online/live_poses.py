@@ -98,19 +98,20 @@ class LivePoses:
         motion = self.measured(graph, row, forward)
         if self._calibration is None:
             return motion
-        motion = compose(motion, self._correction(motion, self._calibration))
+        motion = calibrated_step(motion, self._calibration, self._step_length)
         return self.plane.motion(motion) if self.plane else motion
 
-    def _correction(self, step: ScalarPose, calibration: list[float]) -> ScalarPose:
-        """As in calibration.py, to first order in the small angle that it is."""
-        x, y, z, w = step[:4]
-        sine, length = math.hypot(x, y, z), math.hypot(*step[4:])
-        angle = math.copysign(2 * math.atan2(sine, abs(w)), w)
-        scale = calibration[0] * (angle / (sine or 1))
-        paced = min(length / hyper.STANDING_STEPS, self._step_length)
-        by_axis = zip((x, y, z), calibration[1:4], calibration[4:], strict=True)
-        errors = (scale * v + by_way * length + by_step * paced for v, by_way, by_step in by_axis)
-        return (*(-error / 2 for error in errors), *IDENTITY[3:])
+
+def calibrated_step(step: ScalarPose, calibration: list[float], step_length: float) -> ScalarPose:
+    """As in calibration.py, to first order in the small angle that the correction is."""
+    x, y, z, w = step[:4]
+    sine, length = math.hypot(x, y, z), math.hypot(*step[4:])
+    angle = math.copysign(2 * math.atan2(sine, abs(w)), w)
+    scale = calibration[0] * (angle / (sine or 1))
+    paced = min(length / hyper.STANDING_STEPS, step_length)
+    by_axis = zip((x, y, z), calibration[1:4], calibration[4:], strict=True)
+    errors = (scale * v + by_way * length + by_step * paced for v, by_way, by_step in by_axis)
+    return compose(step, (*(-error / 2 for error in errors), *IDENTITY[3:]))
 
 
 def dead_reckoned(known: Poses, steps: EdgeTable) -> Poses:

@@ -3,9 +3,27 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from rotavg_ros.core.algebra.poses import Poses
+from rotavg_ros.core.measurements.edge import Edge
+
 ScalarPose = tuple[float, ...]  # the quaternion's x y z w, then the translation's x y z
 IDENTITY: ScalarPose = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 NO_TRANSLATION = IDENTITY[4:]
+
+
+def of_edge(edge: Edge) -> ScalarPose:
+    return edge.quat_xyzw + (edge.translation or NO_TRANSLATION)
+
+
+def of_column(pose: Poses) -> ScalarPose:
+    return (*pose.R[:, 0].tolist(), *pose.t[:, 0].tolist())
+
+
+def as_column(pose: ScalarPose) -> Poses:
+    column = np.array(pose)[:, None]
+    return Poses(column[:4], column[4:])
 
 
 def compose(a: Sequence[float], b: Sequence[float]) -> ScalarPose:

@@ -54,6 +54,10 @@ class SensorPriors:
         if known != (robot.odometry_frame, in_body_axes):
             self._frames_have_changed()
 
+    def forget(self, keys: set[Key]) -> None:
+        self.imu.forget(keys)
+        self.receiver.forget(keys)
+
     def flush(self) -> None:
         for sensor in self.all:
             sensor.flush()

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Generic, Protocol, TypeVar
 
 from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.measurements.edge import Key
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.intake.sensors.clock_check import ClockCheck
 from rotavg_ros.intake.sensors.robot import Mounting, Robot
@@ -11,7 +12,13 @@ from rotavg_ros.intake.sensors.sample_queue import Keyframe, Measurement, Sample
 from rotavg_ros.intake.sensors.usage import NOT_VALID, Usage
 from rotavg_ros.intake.stamps import SECOND_NS, nanoseconds
 
-Reading = TypeVar("Reading")
+
+class OfKeyframe(Protocol):
+    @property
+    def key(self) -> Key: ...
+
+
+Reading = TypeVar("Reading", bound=OfKeyframe)
 
 
 class PriorSink(Protocol):
@@ -107,6 +114,10 @@ class MountedSensor(Sensor[Measurement], Generic[Measurement, Reading]):
         if any(self._mounting_of(frame).source != was.source for frame, was in old.items()):
             self._withdraw()
             self._mounting_is_new()
+
+    def forget(self, keys: set[Key]) -> None:
+        self._readings = [reading for reading in self._readings if reading.key not in keys]
+        self._priors = [prior for prior in self._priors if prior.key not in keys]
 
     @abstractmethod
     def _prior_of(self, reading: Reading) -> Prior: ...

@@ -1,5 +1,7 @@
 """The back-end's parameters, as they stand."""
 
+from collections.abc import Callable
+
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.node import Node
 from rclpy.parameter import Parameter
@@ -21,6 +23,7 @@ class Parameters:
         self.config: Config = declare(node, Config)
         warn_of_unknown(node, GROUPS)
         self.in_use = fixed
+        self.switch_mode: Callable[[str], None] | None = None  # It raises if it cannot.
         node.add_on_set_parameters_callback(self._set)
 
     def _set(self, parameters: list[Parameter]) -> SetParametersResult:
@@ -29,6 +32,8 @@ class Parameters:
             groups = [changed(group, values) for group in (self.wiring, self.tuning, self.config)]
             if self.in_use and groups[0] != self.wiring:
                 raise RotavgError("this parameter can be set only while the node is unconfigured")
+            if self.switch_mode and groups[1].mode != self.tuning.mode:
+                self.switch_mode(groups[1].mode)
             self.wiring, self.tuning, self.config = groups
         except RotavgError as error:
             return SetParametersResult(successful=False, reason=str(error))

@@ -21,7 +21,7 @@ from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.session import Session
 from rotavg_ros.ros.backend.solver import Solver
 
-_DRAIN_SECONDS = 600.0  # reached only if edges come faster than they can be taken in
+DRAIN_SECONDS = 600.0  # reached only if edges come faster than they can be taken in
 
 
 class Services:
@@ -52,11 +52,11 @@ class Services:
         )
 
     async def _report(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
-        return await self._after_solving(lambda session: json.dumps(doubts(session.backend)))
+        return await self._after_solving(lambda session: json.dumps(doubts(session.results())))
 
     async def _reset(self, _: Trigger.Request, __: Trigger.Response) -> Trigger.Response:
         try:
-            self._inputs.drain(_DRAIN_SECONDS)
+            self._inputs.drain(DRAIN_SECONDS)
             self._intake.start_over()
         except RotavgError as error:
             return Trigger.Response(success=False, message=f"the graph is kept: {error}")
@@ -81,7 +81,7 @@ class Services:
                 executor.wake()
 
         try:
-            self._inputs.drain(_DRAIN_SECONDS)
+            self._inputs.drain(DRAIN_SECONDS)
             self._solver.request(finish)
         except RotavgError as error:
             finish(error)
@@ -89,7 +89,7 @@ class Services:
 
 
 def _summary(session: Session) -> str:
-    status = session.backend.status()
+    status = session.results().status()
     return (
         f"{status.keyframes} keyframes, {status.edges} edges, "
         f"{status.loops_accepted} loops accepted, {status.loops_rejected} rejected"

@@ -6,8 +6,11 @@ import time
 import numpy as np
 
 from rotavg_ros.core.algebra.poses import ORIGIN, Poses
-from rotavg_ros.core.backend import Backend
+from rotavg_ros.core.backend import Backend, Results
 from rotavg_ros.core.config import UNLIMITED, Config
+from rotavg_ros.core.errors import RotavgError
+from rotavg_ros.core.localization.localizer import Localizer
+from rotavg_ros.core.localization.window import NAMELESS
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Pose, Trajectory, moved, pose_of
@@ -20,11 +23,14 @@ from rotavg_ros.ros.wire.axes import TURNS
 class Session:
     """The engine, and the front-end's view of the same keyframes.
 
-    The engine's world is the map frame, while the robot keeps the input's axes.
+    The engine's world is the map frame, while the robot keeps the input's axes. While there is a
+    `localizer`, that takes all the input, and the engine's graph stays as it is.
     """
 
     def __init__(self, config: Config, wiring: Wiring) -> None:
         self.backend, self.reckoning = Backend(config), DeadReckoning()
+        self.localizer: Localizer | None = None
+        self._odom_T_start = ORIGIN  # the robot's, until the localiser has a keyframe
         self.edge_count = 0
         self.changed_at = self.last_edge_at = time.monotonic()
         self._keeps_frame = wiring.origin == "front_end"
@@ -36,7 +42,54 @@ class Session:
         self._first_stamps: dict[Key, int] = {}  # No edge carries a component's first stamp.
         self._place(self.backend)
 
+    def __contains__(self, key: Key) -> bool:
+        return key in (self.localizer or self.backend)
+
+    def results(self) -> Results:
+        """What the outputs show."""
+        localizer = self.localizer
+        return localizer.recent() if localizer else self.backend
+
+    def localize(self, goes_on: bool) -> None:
+        """If the robot `goes_on` from the map's newest keyframe, it need not be found first."""
+        localizer, newest = self.backend.localizer(), self.backend.newest()
+        if goes_on and newest:
+            localizer.add_keyframe(newest.key if self._unattached is None else self._unattached)
+        with self._lock:
+            self.localizer, self._unattached = localizer, None
+            self.changed_at = time.monotonic()
+
+    def resume_mapping(self) -> Edge | None:
+        """The edge that ties the robot to the map, if one is needed and can be had."""
+        assert self.localizer
+        with self._lock:
+            key, tie = self.localizer.newest().key, self.localizer.resume_mapping()
+            self.localizer, self.changed_at = None, time.monotonic()
+            if key != NAMELESS and (tie or key not in self.backend):
+                self.reckoning.note_origin(key)
+                self._unattached = None if tie else key
+        self.edge_count += bool(tie)
+        return tie
+
+    def start_at(
+        self, map_T_body: Poses, covariance: np.ndarray, odom_T_robot: Poses | None
+    ) -> None:
+        """`odom_T_robot` is the odometry's latest pose, in the keyframes' axes."""
+        if not self.localizer:
+            raise RotavgError("an initial pose is not used in this mode: it is for localization")
+        with self._lock:
+            key, map_T_key = self.localizer.newest().key, map_T_body @ self._turn
+            if key == NAMELESS:
+                self._odom_T_start = odom_T_robot or ORIGIN
+            elif odom_T_robot:
+                map_T_key = map_T_key @ odom_T_robot.inverse() @ self.reckoning.odom_pose(key)
+            self.localizer.start_at(map_T_key.t, map_T_key.R, covariance)
+            self.changed_at = time.monotonic()
+
     def add(self, edge: Edge) -> bool:
+        """False for a repeat."""
+        if self.localizer:
+            return self._add_to_window(self.localizer, edge)
         with self._lock:
             if not self.backend.add_edge(edge):
                 return False
@@ -53,6 +106,12 @@ class Session:
     def set_odom_pose(self, key: Key, odom_T_key: Poses, stamp_ns: int | None = None) -> None:
         """Take the front-end's word for a keyframe's pose in the odom frame, and its time."""
         with self._lock:
+            if self.localizer and key not in self.backend:
+                if stamp_ns is not None:  # Otherwise an unknown one has left the window.
+                    self.localizer.add_keyframe(key, stamp_ns)
+                if key in self.localizer:
+                    self.reckoning.set_odom_pose(key, odom_T_key)
+                return
             self.reckoning.set_odom_pose(key, odom_T_key)
             known = key in self.backend
             if not known:
@@ -62,6 +121,11 @@ class Session:
             self._keep_frame()
 
     def add_prior(self, prior: Prior) -> bool:
+        """False for a repeat."""
+        if localizer := self.localizer:
+            self.changed_at = time.monotonic()
+            unused = localizer.unused.total()
+            return localizer.add_prior(prior) or localizer.unused.total() > unused
         if new := self.backend.add_prior(prior):
             self.has_priors, self.changed_at = True, time.monotonic()
             self.has_fixes |= bool(prior.position)
@@ -96,18 +160,34 @@ class Session:
     def is_on_earth(self) -> bool:
         return self.has_fixes or self._standing is not None
 
+    @property
+    def newest_key(self) -> Key | None:
+        newest = (self.localizer or self.backend).newest()
+        return newest.key if newest else None
+
     def newest(self) -> Pose | None:
         """The newest keyframe or, before there is one, the robot at its last fix."""
-        newest, standing = self.backend.newest(), self._standing
+        newest, standing = (self.localizer or self.backend).newest(), self._standing
         if newest or not standing:
             return newest
         R, t = self.map_T_odom() @ standing.odom_T_key
         return Pose("", standing.stamp_ns, tuple(t.tolist()), tuple(R.tolist()))
 
     def covariance(self, newest: Pose) -> np.ndarray:
+        if localizer := self.localizer:
+            return localizer.covariance()
         if self._standing and not (self.has_fixes and newest.key in self.backend):
             return self._standing.covariance
         return self.backend.covariance(newest.key)
+
+    def _add_to_window(self, localizer: Localizer, edge: Edge) -> bool:
+        with self._lock:
+            newest, unused = localizer.newest().key, localizer.unused.total()
+            is_new = localizer.add_edge(edge) or localizer.unused.total() > unused
+            if localizer.newest().key != newest:
+                self.reckoning.add(edge)
+        self.changed_at = self.last_edge_at = time.monotonic()
+        return is_new
 
     def _keep_frame(self) -> None:
         if self._keeps_frame and self._first in self.reckoning.changed_roots:
@@ -134,10 +214,14 @@ class Session:
     def as_saved(self) -> Trajectory:
         """In the axes of the input, unless priors have given it a world."""
         plain = self.has_priors or self._turn is ORIGIN
-        return moved(self.trajectory(), ORIGIN if plain else self._turn.inverse())
+        trajectory = self._with_first_stamps(self.backend.trajectory())
+        return moved(trajectory, ORIGIN if plain else self._turn.inverse())
 
     def trajectory(self) -> Trajectory:
-        trajectory, stamps = self.backend.trajectory(), self._first_stamps.copy()
+        return self._with_first_stamps(self.results().trajectory())
+
+    def _with_first_stamps(self, trajectory: Trajectory) -> Trajectory:
+        stamps = self._first_stamps.copy()
         if stamps and trajectory.stamps_ns is not None and trajectory.components is not None:
             for row in np.unique(trajectory.components, return_index=True)[1].tolist():
                 key = trajectory.keys[row]
@@ -158,7 +242,9 @@ class Session:
 
     def _correction(self) -> Poses:
         key = self._unattached
-        if newest := self.backend.newest():
+        if newest := (self.localizer or self.backend).newest():
+            if newest.key == NAMELESS:
+                return pose_of(newest) @ self._odom_T_start.inverse()
             # The engine will start a new component where the newest keyframe stands.
             odom_T_key = self.reckoning.odom_pose(newest.key if key is None else key)
             return pose_of(newest) @ odom_T_key.inverse()

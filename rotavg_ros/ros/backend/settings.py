@@ -6,6 +6,8 @@ from rotavg_ros.core.config import check_settings, setting
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.intake.settings import Keyframing, SensorSettings
 
+MAPPING, LOCALIZATION = "mapping", "localization"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Wiring(SensorSettings):
@@ -57,6 +59,12 @@ class Wiring(SensorSettings):
 class Tuning(Keyframing):
     """What may be changed while the node runs."""
 
+    mode: str = setting(
+        MAPPING,
+        "mapping: the graph grows. localization: the map and its state file stay as they are, and "
+        "the robot is followed in it.",
+        choices=(MAPPING, LOCALIZATION),
+    )
     publish_tf: bool = setting(True, "Publish map -> odom on /tf.")
     tf_rate: float = setting(50.0, "How often map -> odom is published, in Hz.", bounds=(1, 200))
     tf_lead: float = setting(

@@ -42,6 +42,8 @@ class Solver:
     def _update(self) -> None:
         session = self._intake.session
         while session.backend.update_due and session is self._intake.session:
+            if session.localizer:
+                break
             since, self._due_since = self._due_since or time.monotonic(), None
             session.backend.update()
             self._corrected(session)
@@ -57,7 +59,8 @@ class Solver:
             return
         started = time.monotonic()
         try:
-            session.backend.optimize()
+            if not session.localizer:
+                session.backend.optimize()
             self._corrected(session)
         except Exception as error:
             failure = error
@@ -69,7 +72,7 @@ class Solver:
                 done(failure)
 
     def _worth_optimizing(self, session: Session) -> bool:
-        if session.backend.settled:
+        if session.localizer or session.backend.settled:
             return False
         paused = session.idle_seconds() > max(_PAUSE, self._optimize_seconds)
         rest = max(_LEAST_REST, self._optimize_seconds / _DUTY)

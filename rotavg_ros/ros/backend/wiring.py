@@ -7,7 +7,7 @@ from typing import Any
 from rclpy.node import Node
 
 from rotavg_ros.ros.backend import inputs
-from rotavg_ros.ros.backend.inputs import absolute, edits
+from rotavg_ros.ros.backend.inputs import absolute, edits, initial_pose
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.interpreter import Interpreter
@@ -17,7 +17,7 @@ from rotavg_ros.ros.backend.outputs.graph import GraphOutputs
 from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
 from rotavg_ros.ros.backend.outputs.verdict_log import VerdictLog
 from rotavg_ros.ros.backend.parameters import Parameters
-from rotavg_ros.ros.backend.services import Services
+from rotavg_ros.ros.backend.services import DRAIN_SECONDS, Services
 from rotavg_ros.ros.backend.solver import Solver
 from rotavg_ros.ros.wire.health import Health
 
@@ -46,15 +46,26 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
             interpreter.graph_has(intake.session.edge_count)
 
         intake.on_keyframe.append(poses.publish_newest)
-        intake.on_standing.append(poses.publish_newest)
+        intake.on_moved.append(poses.publish_newest)
         subscriptions = Subscriptions(node, parameters.wiring, health, after_batch, active)
         subscriptions.after_drain.append(intake.flush)
         adapter.connect(subscriptions, intake, parameters, poses)
         absolute.connect(subscriptions, intake, parameters.wiring)
+        initial_pose.connect(subscriptions, intake, parameters.wiring)
         edits.connect(subscriptions, intake)
+
+        def switch_mode(mode: str) -> None:
+            if active.is_set():  # What was sent before belongs to the old mode.
+                subscriptions.drain(DRAIN_SECONDS)
+            intake.switch_mode(mode)
+            node.get_logger().info(f"The mode is now {mode}")
+
+        parameters.switch_mode = switch_mode
+        parts.callback(setattr, parameters, "switch_mode", None)
         Services(node, parameters, intake, subscriptions, solver, graph)
         resumed = f", resumed with {n} edges" if (n := intake.session.edge_count) else ""
-        node.get_logger().info(f"Ready for {parameters.wiring.input} input{resumed}")
+        mode = ", to localize" if intake.session.localizer else ""
+        node.get_logger().info(f"Ready for {parameters.wiring.input} input{resumed}{mode}")
         return parts.pop_all()
 
 

@@ -2,6 +2,7 @@
 
 from nav_msgs.msg import Odometry
 
+from rotavg_ros.core.measurements.edge import Key
 from rotavg_ros.formats.odometry import checked_pose, edge_from_odometry
 from rotavg_ros.intake.odometry_input import OdometryInput
 from rotavg_ros.intake.stamps import nanoseconds
@@ -22,6 +23,7 @@ def connect(
     inputs.add(Odometry, "edges", adapter.take_loop, decode=odometry_view)
     inputs.after_drain.append(adapter.retry)
     intake.on_start_over.append(adapter.start)
+    intake.on_forget.append(adapter.forget)
 
 
 class _Adapter:
@@ -34,6 +36,9 @@ class _Adapter:
         self._input.resume(session.backend.edges(), session.reckoning)
         self._intake.sensors.robot.odom_pose_at = self._input.keyframes.pose_at
         self._intake.health.loops_waiting = 0
+
+    def forget(self, keys: set[Key]) -> None:
+        self._input.forget(keys)
 
     def take_odometry(self, raw: bytes) -> None:
         message, frame = odometry_view(raw), self._parameters.wiring.odom_frame

@@ -36,9 +36,9 @@ def _take(message: MapGraph, intake: Intake) -> None:
                 (steps if link.type in _NEIGHBOURS else closures).append(edge)
     steps.sort(key=_newer)
     intake.add_all(sorted(intake.drives.assign_graph(steps, closures), key=_newer))
-    backend, reckoning = intake.session.backend, intake.session.reckoning
+    session, reckoning = intake.session, intake.session.reckoning
     for link in message.links:
-        if link.type == _GRAVITY and (key := intake.drives.graph_key(link.from_id)) in backend:
+        if link.type == _GRAVITY and (key := intake.drives.graph_key(link.from_id)) in session:
             with intake.health.refusing():  # Its information is a placeholder.
                 up = checked_pose(link.transform).inverse().R
                 intake.add_prior(Prior.gravity(key, so3.rotate(up, np.array([0.0, 0.0, 1.0]))))
@@ -48,7 +48,7 @@ def _take(message: MapGraph, intake: Intake) -> None:
         if own in poses and intake.drives.graph_key(own) == root:
             intake.set_odom_pose(root, checked_pose(poses[own]))
     # Its own correction holds for its latest node, and so gives that node's odometry.
-    newest, last = backend.newest(), _newer(steps[-1]) if steps else -1
+    newest, last = session.newest(), _newer(steps[-1]) if steps else -1
     if newest and newest.key == intake.drives.graph_key(last):
         odom_T_map = checked_pose(message.map_to_odom).inverse()
         intake.set_odom_pose(newest.key, odom_T_map @ checked_pose(poses[last]))

@@ -6,15 +6,19 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rotavg_ros.core.results import Status
 from rotavg_ros.intake.sensors.usage import Usage
 from rotavg_ros.ros.backend.intake import Intake
+from rotavg_ros.ros.backend.settings import LOCALIZATION, MAPPING
 from rotavg_ros.ros.wire.health import Health
 
 _LENGTHS_DRIFT = "the loops contradict the odometry's lengths; for one camera, set monocular"
+_NOT_FOUND = "the robot has not been found in the map: it needs loops, fixes or an initialpose"
 
 
 def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
-    status, health = intake.session.backend.status(), intake.health
+    status, health = intake.session.results().status(), intake.health
+    localizer = intake.session.localizer
     refusals, latencies = health.refusals.copy(), list(health.latencies)
     values: dict[str, object] = {
+        "mode": LOCALIZATION if localizer else MAPPING,
         "keyframes": status.keyframes,
         "edges": status.edges,
         "components": status.components,
@@ -47,6 +51,12 @@ def diagnostic_status(name: str, intake: Intake) -> DiagnosticStatus:
         latency = f"{1e3 * np.percentile(latencies, percent):.1f}" if latencies else ""
         values[f"latency_ms_p{percent}"] = latency
     lasting = [_LENGTHS_DRIFT] if status.lengths_drift else []
+    if localizer:
+        values["localized"] = str(localizer.is_localized).lower()
+        for cause, count in localizer.unused.copy().items():
+            values[f"unused: {cause}"] = count
+            health.say_once(f"measurements {cause} are not used; /diagnostics counts them")
+        lasting += [] if localizer.is_localized else [_NOT_FOUND]
     for usage in (sensor.usage for sensor in intake.sensors.all if sensor.usage.received):
         values[f"{usage.topic}_received"], values[f"{usage.topic}_used"] = (
             usage.received,

@@ -71,7 +71,7 @@ class GraphOutputs:
                 self._path.publish(path_bytes(wiring.map_frame, stamps, poses))
                 self._path_at = changed_at
             if markers_due:
-                self._markers.publish(self._drawing.of(session.backend))
+                self._markers.publish(self._drawing.of(session.results()))
                 self._markers_at = changed_at
             if path_due or markers_due:
                 self._published_at, self._seconds = time.monotonic(), time.thread_time() - started

@@ -6,7 +6,7 @@ from std_msgs.msg import ColorRGBA
 from visualization_msgs.msg import Marker
 
 from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.backend import Backend
+from rotavg_ros.core.backend import Results
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.results import Trajectory, poses_of
 from rotavg_ros.ros.wire.cdr import marker_bytes
@@ -30,9 +30,9 @@ class Markers:
     def __init__(self, frame: str) -> None:
         self._frame, self._width, self._shown = frame, 0.0, set[tuple[str, int]]()
 
-    def of(self, backend: Backend) -> bytes:
+    def of(self, results: Results) -> bytes:
         # In this order, each snapshot covers the one before, however the graph grows meanwhile.
-        verdicts, edges, trajectory = backend.verdicts(), backend.edges(), backend.trajectory()
+        verdicts, edges, trajectory = results.verdicts(), results.edges(), results.trajectory()
         row, positions = {key: k for k, key in enumerate(trajectory.keys)}, trajectory.positions
         del edges[len(verdicts.kinds) :]
         ends = np.array([[row[e.source] for e in edges], [row[e.target] for e in edges]], np.intp).T
@@ -41,15 +41,15 @@ class Markers:
             "odometry": verdicts.accepted & (verdicts.kinds == "odometry"),
             "near": verdicts.accepted & (verdicts.kinds == "near"),
             "accepted": verdicts.accepted & (verdicts.kinds == "loop"),
-            "rejected": ~verdicts.accepted & ~verdicts.pending,
+            "rejected": verdicts.rejected,
             "pending": verdicts.pending,
         }
         markers = [
             self._lines(name, positions[ends[rows].ravel()]) for name, rows in groups.items()
         ]
         rejected = np.flatnonzero(groups["rejected"])[-_REASONS:]
-        more = self._priors(backend, trajectory, row)
-        more += self._reasons(backend, edges, rejected, positions[ends[rejected]].mean(axis=1))
+        more = self._priors(results, trajectory, row)
+        more += self._reasons(results, edges, rejected, positions[ends[rejected]].mean(axis=1))
         before, self._shown = self._shown, {(marker.ns, marker.id) for marker, _ in more}
         gone = [
             Marker(ns=ns, id=number, action=Marker.DELETE) for ns, number in before - self._shown
@@ -57,11 +57,11 @@ class Markers:
         return marker_bytes([*markers, *more, *((marker, _NOTHING) for marker in gone)])
 
     def _priors(
-        self, backend: Backend, poses: Trajectory, row: dict[Key, int]
+        self, results: Results, poses: Trajectory, row: dict[Key, int]
     ) -> list[tuple[Marker, np.ndarray]]:
         """A line from each keyframe towards its fix, or a tick along the up that it measured."""
-        verdicts = backend.prior_verdicts()
-        judged = zip(backend.priors(), verdicts.accepted, verdicts.pending, strict=False)
+        verdicts = results.prior_verdicts()
+        judged = zip(results.priors(), verdicts.accepted, verdicts.pending, strict=False)
         shown = [
             (prior, good) for prior, good, pending in judged if prior.key in row and not pending
         ]
@@ -79,12 +79,12 @@ class Markers:
         return [self._lines(name, lines[rows].reshape(-1, 3)) for name, rows in groups.items()]
 
     def _reasons(
-        self, backend: Backend, edges: list[Edge], rows: np.ndarray, middles: np.ndarray
+        self, results: Results, edges: list[Edge], rows: np.ndarray, middles: np.ndarray
     ) -> list[tuple[Marker, np.ndarray]]:
         if not len(rows):
             return []
-        off, overrules, markers = backend.misfits(), backend.overrules(), []
-        reasons = backend.reasons()
+        off, overrules, markers = results.misfits(), results.overrules(), []
+        reasons = results.reasons()
         for number, (row, (x, y, z)) in enumerate(zip(rows, middles.tolist(), strict=True)):
             marker, edge = self._marker("reasons", Marker.TEXT_VIEW_FACING), edges[row]
             marker.id, marker.scale.z = number, _TEXT * self._width

@@ -2,6 +2,8 @@
 
 import threading
 import time
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from rclpy.node import Node
@@ -9,6 +11,7 @@ from rclpy.node import Node
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.overrules import AUTO
+from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Verdicts
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.wire.worker import Worker
@@ -29,7 +32,7 @@ class VerdictLog:
 
     def _start_with(self, backend: Backend) -> None:
         self._backend, self._overrules = backend, dict[Edge, str]()
-        self._logged_edges, self._logged_priors = set[int](), set[int]()
+        self._logged_edges, self._logged_priors = set[Edge](), set[Prior]()
 
     def _log(self) -> None:
         session, started = self._intake.session, time.thread_time()
@@ -46,13 +49,16 @@ class VerdictLog:
         lines = [f"Overrule: {_named(edge)} is now {word}" for edge, word in changed.items()]
         self._say(lines, "overrules")
 
-        rows, edges = _newly_rejected(backend.verdicts(), self._logged_edges), backend.edges()
+        results = session.results()
+        verdicts, edges = results.verdicts(), results.edges()
+        rows = _newly_rejected(verdicts, edges, self._logged_edges)
         if rows := [row for row in rows if edges[row] not in overrules]:
-            why = backend.reasons()
+            why = results.reasons()
             lines = [f"Rejected {_named(edges[row])}: it {why[row]}" for row in rows if why[row]]
             self._say(lines, "edges rejected")
-        if rows := _newly_rejected(backend.prior_verdicts(), self._logged_priors):
-            priors, why = backend.priors(), backend.prior_reasons()
+        verdicts, priors = results.prior_verdicts(), results.priors()
+        if rows := _newly_rejected(verdicts, priors, self._logged_priors):
+            why = results.prior_reasons()
             lines = [f"Rejected a prior on {priors[r].key!r}: it {why[r]}" for r in rows if why[r]]
             self._say(lines, "priors rejected")
         self._seconds = time.thread_time() - started
@@ -64,11 +70,11 @@ class VerdictLog:
             self._logger.info(f"{len(lines) - _MOST_LINES} more {what}; ~/report has them all")
 
 
-def _newly_rejected(verdicts: Verdicts, logged: set[int]) -> list[int]:
-    """They are added to those that are `logged`."""
-    rejected = np.flatnonzero(~verdicts.accepted & ~verdicts.pending).tolist()
-    new = [row for row in rejected if row not in logged]
-    logged.update(new)
+def _newly_rejected(verdicts: Verdicts, judged: Sequence[object], logged: set[Any]) -> list[int]:
+    """They are added to those that are `logged`, which forgets any that are gone."""
+    logged.intersection_update(judged)
+    new = [row for row in np.flatnonzero(verdicts.rejected).tolist() if judged[row] not in logged]
+    logged.update(judged[row] for row in new)
     return new
 
 
