@@ -1,7 +1,7 @@
 """When the graph is solved, and the poses as they stand. `Backend` is its public face."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -64,6 +64,8 @@ class Engine:
         self.sensors: tuple[SensorFactors, ...] = ()
         self.overrules = Overrules()
         self.placement = Placement()
+        # With this, another thread runs `optimize` when due, and `update` leaves it that work.
+        self.solve_in_background: Callable[[Request], LastSolve] | None = None
         self._schedule = Schedule(self.graph, self.priors)
         nothing = Solution(Poses.identity(0), np.zeros(0), np.zeros(0))
         self._last = LastSolve(nothing)
@@ -123,14 +125,11 @@ class Engine:
     @property
     def optimize_due(self) -> bool:
         last, alignment = self._last, self.published.solution.alignment
-        incremental = last.incremental
-        is_bent = incremental is not None and incremental.has_bent_the_map
-        due = self._schedule.full_solve_due(last.rejected_run, is_bent)
-        if incremental and not due:
-            due = incremental.has_undecided_revisit(len(self.graph.keys))
+        schedule = self._schedule
+        due = schedule.has_grown_severalfold or self._is_contested
         if alignment and not due:
             solved_priors = last.solution.prior_count
-            due = self._schedule.full_solve_due_for_priors(alignment.weights, solved_priors)
+            due = schedule.full_solve_due_for_priors(alignment.weights, solved_priors)
         return due and not self.settled
 
     @property
@@ -202,6 +201,18 @@ class Engine:
         return pose @ Poses(live[:4], live[4:]).inverse()
 
     @property
+    def _is_contested(self) -> bool:
+        """Whether edges speak against the solution, and a full solve for that is affordable."""
+        incremental = self._last.incremental
+        if not (incremental and self._schedule.can_afford_a_contest):
+            return False
+        return (
+            incremental.validator.overturns_old_loops
+            or self._schedule.is_contested(incremental.rejected_run, incremental.has_bent_the_map)
+            or incremental.has_undecided_revisit(len(self.graph.keys))
+        )
+
+    @property
     def _has_new_overrules(self) -> bool:
         return self.overrules.rows != self._last.overrules
 
@@ -262,7 +273,8 @@ class Engine:
         if not (incremental and incremental.can_update(arrived.edges)):
             return False
         self._publish(self._caught_up(self._last, arrived))
-        return bool(self._last.incremental) and not incremental.validator.overturns_old_loops
+        overturns = incremental.validator.overturns_old_loops and self._is_contested
+        return bool(self._last.incremental) and (not overturns or bool(self.solve_in_background))
 
     def _caught_up(self, solved: LastSolve, arrived: Arrived) -> LastSolve:
         """With the edges since then; without the fast update, if that runs out of precision."""
@@ -295,7 +307,10 @@ class Engine:
             last_poses=last_poses if poses_stand else None,
             last_weights=last_weights if weights_stand and knows_most_edges else None,
         )
-        solved = solve(request)
+        if self._is_contested:
+            self._schedule.note_contest()
+        solver = self.solve_in_background if is_final and self.solve_in_background else solve
+        solved = solver(request)
         self._schedule.note_full_solve(self._last.rejected_run, last_poses, solved.solution)
         return solved
 

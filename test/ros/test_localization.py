@@ -100,9 +100,7 @@ def test_the_mode_changes_while_it_runs(start, tmp_path):
     status = rig.solved()
     assert (status["keyframes"], status["components"], status["mode"]) == (212, 1, "mapping")
     near(rig, 240)
-    rig.assert_chain_gives_the_newest_pose(
-        laps.chained(laps.steps(240), laps.truth(0))[-1]
-    )
+    rig.assert_chain_gives_the_newest_pose(laps.chained(laps.steps(240), laps.truth(0))[-1])
     assert rig.set("mode", "localization").successful
     assert list(read_state(file).overrules.values()) == ["force"]
     assert len(read_state(file).edges) == len(laps.drive()) + 11

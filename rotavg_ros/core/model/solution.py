@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ class Estimate(NamedTuple):
     levels: np.ndarray  # (7,): of the edges' noise
     calibration_prior: np.ndarray = HELD_FIXED  # (7, 7)
     calibration: np.ndarray = NO_CALIBRATION  # (7,)
-    states: Mapping[str, np.ndarray] = MappingProxyType({})  # sensors' own unknowns, by name
+    states: Mapping[str, np.ndarray] = {}  # sensors' own unknowns, by name; never changed in place
 
 
 class LearnedModel(NamedTuple):

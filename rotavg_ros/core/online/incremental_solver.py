@@ -1,6 +1,7 @@
 """The fast update: when a loop closes, reweigh its cycles, then run IRLS from the last solution."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -68,13 +69,9 @@ class IncrementalSolver:
         self._irls = WarmStartedIrls(solution.poses.take(order), used, variances)
         self._known_noise_models = np.zeros(2 * len(KINDS), bool)
         self._known_noise_models[_noise_models(tree.edges.table[~tree.is_gap])] = True
-        prior = self.validator.calibration_prior
-
         # As a method it would make a reference cycle, in which the factorisations would linger.
-        def solved_drift(*ends: int) -> Drift:
-            keyframes = numbers.keyframes(np.array(ends))
-            return Drift(*growing.drift_between(keyframes, levels, prior).tolist())
-
+        prior = self.validator.calibration_prior
+        solved_drift = partial(_drift_between, growing, numbers, levels, prior)
         self.consistency_check = ConsistencyCheck(tree.edges, levels, solved_drift)
 
     def update(self, keyframe_count: int, edges: EdgeTable, config: Config) -> None:
@@ -234,6 +231,12 @@ class IncrementalSolver:
             revisit_sizes=update.revisit_sizes,
             iterations=self._irls.iterations,
         )
+
+
+def _drift_between(
+    tree: GrowingTree, numbers: Renumbering, levels: np.ndarray, prior: np.ndarray, *ends: int
+) -> Drift:
+    return Drift(*tree.drift_between(numbers.keyframes(np.array(ends)), levels, prior).tolist())
 
 
 def _is_step(edges: EdgeTable, known: int) -> np.ndarray:

@@ -20,6 +20,7 @@ from rotavg_ros.intake.sensors.priors import SensorPriors
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.session import Session
 from rotavg_ros.ros.backend.settings import LOCALIZATION
+from rotavg_ros.ros.backend.solve_process import SolveProcess
 from rotavg_ros.ros.backend.standing import Standing
 from rotavg_ros.ros.backend.state import Recorder
 from rotavg_ros.ros.wire.axes import TURNS
@@ -31,12 +32,13 @@ _MOST_SEEN = 2 * WINDOW  # keys
 class Intake:
     """Holds the current session, and keeps its edges in the state file."""
 
-    def __init__(self, parameters: Parameters, health: Health) -> None:
+    def __init__(self, parameters: Parameters, health: Health, process: SolveProcess) -> None:
         self._parameters, self.health, self.warn = parameters, health, health.warn
         self.on_start_over: list[Callable[[], None]] = []
         self.on_forget: list[Callable[[set[Key]], None]] = []
         self._seen: set[Key] = set()  # while localising, since those were last forgotten
-        self.session, path = Session(UNLIMITED, parameters.wiring), parameters.wiring.state_file
+        self._process, path = process, parameters.wiring.state_file
+        self.session = Session(UNLIMITED, parameters.wiring, self._process)
         localizes = parameters.tuning.mode == LOCALIZATION
         if localizes and not path:
             raise RotavgError("to start in the mode localization, give a map as state_file")
@@ -187,7 +189,7 @@ class Intake:
             return
         if self._recorder:
             self._recorder.start_over()
-        self.session = Session(self._parameters.config, self._parameters.wiring)
+        self.session = Session(self._parameters.config, self._parameters.wiring, self._process)
         self.drives, self._datum = DriveAssigner(self.warn), None
         self.sensors.start_over()
         for listener in self.on_start_over:

@@ -16,6 +16,7 @@ from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Pose, Trajectory, moved, pose_of
 from rotavg_ros.intake.dead_reckoning import DeadReckoning
 from rotavg_ros.ros.backend.settings import Wiring
+from rotavg_ros.ros.backend.solve_process import NodeBackend, SolveProcess
 from rotavg_ros.ros.backend.standing import Standing
 from rotavg_ros.ros.wire.axes import TURNS
 
@@ -27,8 +28,10 @@ class Session:
     `localizer`, that takes all the input, and the engine's graph stays as it is.
     """
 
-    def __init__(self, config: Config, wiring: Wiring) -> None:
-        self.backend, self.reckoning = Backend(config), DeadReckoning()
+    def __init__(self, config: Config, wiring: Wiring, process: SolveProcess) -> None:
+        self._process = process
+        self.backend: Backend = NodeBackend(config, process)
+        self.reckoning = DeadReckoning()
         self.localizer: Localizer | None = None
         self._odom_T_start = ORIGIN  # the robot's, until the localiser has a keyframe
         self.edge_count = 0
@@ -133,7 +136,7 @@ class Session:
 
     def withdraw_priors(self, priors: list[Prior]) -> list[int]:
         """Their places among all priors. An engine forgets nothing, so a new one takes over."""
-        old, new, withdrawn = self.backend, Backend(UNLIMITED), set(priors)
+        old, new, withdrawn = self.backend, NodeBackend(UNLIMITED, self._process), set(priors)
         stored = old.priors()
         new.add_edges(old.edges())
         for prior in stored:

@@ -18,6 +18,7 @@ from rotavg_ros.ros.backend.outputs.poses import PoseOutputs
 from rotavg_ros.ros.backend.outputs.verdict_log import VerdictLog
 from rotavg_ros.ros.backend.parameters import Parameters
 from rotavg_ros.ros.backend.services import DRAIN_SECONDS, Services
+from rotavg_ros.ros.backend.solve_process import SolveProcess
 from rotavg_ros.ros.backend.solver import Solver
 from rotavg_ros.ros.wire.health import Health
 
@@ -29,7 +30,8 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
         parts.callback(
             _destroy_all_but, node, {*node.publishers, *node.subscriptions, *node.services}
         )
-        intake, interpreter = Intake(parameters, health), Interpreter()
+        parts.callback((process := SolveProcess(health.warn)).stop)
+        intake, interpreter = Intake(parameters, health, process), Interpreter()
         try:
             interpreter.graph_has(intake.session.edge_count)
             parts.callback((poses := PoseOutputs(node, parameters, intake, active)).stop)
