@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats.images.camera import Camera
-from rotavg_ros.vision.opencv import cv2
+from rotavg_ros.formats.images.opencv import cv2
 
 CAMERA = Camera(300.0, 300.0, 255.5, 79.5, baseline=0.54)
 SHAPE = 160, 512

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rotavg_ros.vision.opencv import cv2
+from rotavg_ros.formats.images.opencv import cv2
 
 _GREEN = 0, 255, 0
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.vision.opencv import cv2
+from rotavg_ros.formats.images.opencv import cv2
 from rotavg_ros.vision.patches import RADIUS
 
 _QUALITY = 1e-4  # of the best corner's: low, so that shadows and the road get corners too

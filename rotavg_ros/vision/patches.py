@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotavg_ros.vision.opencv import cv2
+from rotavg_ros.formats.images.opencv import cv2
 
 RADIUS = 4  # pixels
 _STEPS = 5

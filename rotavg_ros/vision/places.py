@@ -29,18 +29,16 @@ class Places:
         self._earlier.frombytes(self._latest[words].tobytes())
         self._latest[words] = start + np.arange(len(words))
 
-    def likeliest(self, descriptors: np.ndarray) -> int | None:
-        """The number of the place with the most votes. Each word shares out one vote."""
+    def votes(self, descriptors: np.ndarray) -> np.ndarray:
+        """For each place, by its number. Each word shares out one vote."""
         earlier = np.frombuffer(self._earlier, np.uint32)
         hops = [self._latest[_words(descriptors)]]
         while len(hops) < _DEPTH and hops[-1].any():
             hops.append(earlier[hops[-1]])
         entries = np.array(hops)
         used = entries > 0
-        if not used.any():
-            return None
         places = np.searchsorted(np.frombuffer(self._starts, np.uint32), entries[used], "right") - 1
-        return int(np.bincount(places, 1 / used.sum(axis=0)[used.nonzero()[1]]).argmax())
+        return np.bincount(places, 1 / used.sum(axis=0)[used.nonzero()[1]], len(self))
 
 
 def _words(descriptors: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.formats.images.camera import Camera
-from rotavg_ros.vision.opencv import cv2
+from rotavg_ros.formats.images.opencv import cv2
 from rotavg_ros.vision.patches import Matches
 
 MIN_POINTS = 25  # Chance agreement among wrong matches reaches about half of this.
@@ -67,6 +67,12 @@ class Motion:
         pose[:3, 3] *= factor
         covariance = self.covariance * np.outer(units, units)
         return Motion(pose, covariance, self.matches, self.depths.scaled(factor))
+
+    def in_axes(self, own_R_other: np.ndarray) -> "Motion":
+        """The same motion, of a camera that is fixed to this one and only turned against it."""
+        own_T_other, both = _pose(own_R_other, np.zeros(3)), np.kron(np.eye(2), own_R_other)
+        pose = own_T_other.T @ self.old_T_new @ own_T_other
+        return Motion(pose, both.T @ self.covariance @ both, self.matches, self.depths)
 
     def inverted(self) -> "Motion":
         """From the new view to the old one. The matches and depths stay the new view's."""

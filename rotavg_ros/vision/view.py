@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from rotavg_ros.formats.images.camera import Camera
 from rotavg_ros.vision.features import Features
-from rotavg_ros.vision.opencv import cv2
+from rotavg_ros.formats.images.opencv import cv2
 from rotavg_ros.vision.patches import Matches, Patches, smoothed, warps_to
 from rotavg_ros.vision.two_view import Depths
 
@@ -20,6 +20,9 @@ _LEVELS = 2  # of the pyramid, above the image itself
 _ROUND_TRIP = 2.0  # pixels by which the flow there and back may miss
 _MAX_DISPARITY = 0.2  # of the focal length: nothing is nearer than five baselines
 _OFF_ROW = 1.5  # pixels by which rectification may miss
+_DEPTH_RADIUS = 2  # pixels around a corner: depth images have holes, and their edges are ragged
+_DEPTH_SIGMA = 0.01  # of a depth
+_INVERSE_DEPTH_SIGMA = 0.002  # 1/m: a depth camera's error grows with the square, to 3 cm at 4 m
 
 
 class View:
@@ -71,6 +74,20 @@ class View:
         depths, unit = Depths.unknown(len(pixels)), self.camera.fx * self.camera.baseline
         depths.inverse[found.rows] = (pixels[found.rows] - found.pixels)[:, 0] / unit
         depths.weight[found.rows] = unit**2 / found.covariances[:, 0, 0]
+        return depths
+
+    def measured_depths(self, metres: np.ndarray) -> Depths:
+        """From a depth image. Corners often lie on an outline, where the depth is less sure."""
+        dy, dx = np.mgrid[-_DEPTH_RADIUS : _DEPTH_RADIUS + 1, -_DEPTH_RADIUS : _DEPTH_RADIUS + 1]
+        x, y = self.features.pixels.astype(int).T[:, :, None]
+        around = metres[y + dy.ravel(), x + dx.ravel()].astype(float)
+        measured = np.isfinite(around) & (around > 0)
+        rows = np.flatnonzero(measured.any(axis=1))
+        inverse = np.ma.masked_invalid(1 / np.where(measured, around, np.nan)[rows])
+        middle = np.ma.median(inverse, axis=1)
+        variance = inverse.var(axis=1) + (_DEPTH_SIGMA * middle) ** 2 + _INVERSE_DEPTH_SIGMA**2
+        depths = Depths.unknown(len(self.rays))
+        depths.inverse[rows], depths.weight[rows] = middle, 1 / variance
         return depths
 
 

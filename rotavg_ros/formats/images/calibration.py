@@ -1,70 +1,86 @@
-"""A camera from KITTI's calibration files, or from the projection matrices of `CameraInfo`."""
+"""From the cameras' calibrations and the user's settings to the rig."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rotavg_ros.core.config import check_settings, setting
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.formats import text
-from rotavg_ros.formats.images.camera import Camera
+from rotavg_ros.formats.images.camera import NO_TURN
+from rotavg_ros.formats.images.camera_info import CameraInfo
+from rotavg_ros.formats.images.rectification import Lens, Rig
 
-Projection = Sequence[float]  # 3x4, row by row
-_INTRINSICS = [0, 5, 2, 6]  # where it has fx, fy, cx and cy
+
+class Stream(NamedTuple):
+    """What is known of a topic or a folder of images."""
+
+    info: CameraInfo | None
+    named_rectified: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
     """What overrides the input's own calibration."""
 
-    stereo: bool = setting(True, "Use the right camera, if there is one.")
+    stereo: bool = setting(True, "Use the right camera or the depth images, if there are any.")
     calib: str = setting(
-        "", "KITTI's calib.txt or calib_cam_to_cam.txt, in place of the input's calibration."
+        "",
+        "The YAML file of ROS's camera calibration, EuRoC's sensor.yaml, or KITTI's calib.txt or "
+        "calib_cam_to_cam.txt, in place of the input's calibration.",
     )
     baseline: float = setting(
         0.0,
         "Metres between the cameras, in place of the calibration's; 0 keeps that.",
         bounds=(0, 100),
     )
+    rectify: str = setting(
+        "auto",
+        "Whether the images still need rectifying. With auto they do, unless their topic's name "
+        "or their calibration says otherwise.",
+        choices=("auto", "always", "never"),
+    )
+    depth_scale: float = setting(
+        0.0,
+        "What a metre is in a 16-bit depth image; 0 is 5000 in TUM RGB-D's layout, and else 1000.",
+        bounds=(0, 1e6),
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)
 
-    def camera(self, left: Projection | None, right: Projection | None, paired: bool) -> Camera:
-        if left is None:
+    def rig(self, left: Stream, right: Stream | None = None, depth: Stream | None = None) -> Rig:
+        """Depth images are registered, and so have the left camera's calibration."""
+        if left.info is None:
             raise RotavgError("no calibration: there is no camera_info; set --calib")
-        fx, fy, cx, cy = intrinsics = np.take(left, _INTRINSICS).tolist()
-        if not (np.isfinite(left).all() and min(intrinsics) > 0):
-            raise RotavgError("no calibration: the projection matrix is not filled in; set --calib")
-        if not paired or self.baseline:
-            return Camera(fx, fy, cx, cy, self.baseline if paired else 0.0)
-        cure = "set --baseline or --calib, or --no-stereo"
-        if right is None or not np.allclose(np.take(right, _INTRINSICS), intrinsics):
-            raise RotavgError(f"no baseline: the right calibration is missing or differs; {cure}")
-        baseline = float(left[3] - right[3]) / fx
-        if not 0 < baseline < np.inf:
-            raise RotavgError(f"wrong baseline: the calibration gives {baseline:.3g} m; {cure}")
-        return Camera(fx, fy, cx, cy, baseline)
+        camera = left.info.rectified()
+        if self.rectify != "always" and left.info.is_of_another_sensor():
+            camera = replace(camera, turn=NO_TURN)  # Of such a calibration, only P holds.
+            left = left._replace(named_rectified=True)
+            right = right and right._replace(named_rectified=True)
+            depth = depth and depth._replace(named_rectified=True)
+        lens = self._lens(left)
+        if depth:
+            return Rig(replace(camera, has_depth=True), lens, self._lens(depth))
+        if not right:
+            return Rig(camera, lens)
+        if lens and not right.info:
+            raise RotavgError("no calibration: the right camera has none; set --no-stereo")
+        baseline = self.baseline or _baseline(left.info, right.info)
+        return Rig(replace(camera, baseline=baseline), lens, self._lens(right))
+
+    def _lens(self, stream: Stream) -> Lens | None:
+        is_raw = not stream.named_rectified if self.rectify == "auto" else self.rectify == "always"
+        return stream.info.lens() if is_raw and stream.info else None
 
 
-def read_projections(path: Path, colour: bool) -> tuple[Projection, Projection | None]:
-    """Of KITTI's grey pair, cameras 0 and 1, or of its colour pair, 2 and 3."""
-    lines = {fields[0].rstrip(":"): (number, fields[1:]) for number, fields in text.records(path)}
-
-    def projection(camera: int) -> Projection | None:
-        line = lines.get(f"P{camera}") or lines.get(f"P_rect_0{camera}")
-        if line is None:
-            return None
-        try:
-            if len(line[1]) != 12:
-                raise RotavgError(f"a projection matrix has 12 numbers, not {len(line[1])}")
-            return text.finite_numbers(line[1])
-        except RotavgError as error:
-            raise text.line_error(path, line[0], error) from None
-
-    first = 2 if colour else 0
-    if left := projection(first):
-        return left, projection(first + 1)
-    raise RotavgError(f"no calibration: {path} has no line P{first} or P_rect_0{first}")
+def _baseline(left: CameraInfo, right: CameraInfo | None) -> float:
+    cure = "set --baseline or --calib, or --no-stereo"
+    if right is None or not right.P[0, 0] > 0:
+        raise RotavgError(f"no baseline: the right calibration is missing; {cure}")
+    if not np.allclose(left.rectified().matrix, right.rectified().matrix):
+        raise RotavgError(f"no baseline: the two calibrations are not those of a pair; {cure}")
+    baseline = float((left.P[0, 3] - right.P[0, 3]) / right.P[0, 0])
+    if not 0 < baseline < np.inf:
+        raise RotavgError(f"wrong baseline: the calibration gives {baseline:.3g} m; {cure}")
+    return baseline

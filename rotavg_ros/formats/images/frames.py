@@ -7,7 +7,8 @@ import numpy as np
 
 from rotavg_ros.formats.images.camera import Camera
 
-Images = tuple[np.ndarray, np.ndarray | None]  # left and right, 8-bit grey
+# The left image in 8-bit grey, and its partner: the right one likewise, or depths in metres.
+Images = tuple[np.ndarray, np.ndarray | None]
 
 
 class Frame(NamedTuple):
@@ -19,8 +20,9 @@ class Frame(NamedTuple):
 
 
 class Footage(NamedTuple):
-    """Frames have a right image if the camera has a baseline. `frames` starts anew on each call."""
+    """`frames` starts anew on each call. `description` tells the user what was chosen."""
 
     camera: Camera
     length: int
     frames: Callable[[], Iterator[Frame]]
+    description: str

@@ -1,4 +1,4 @@
-"""Put left and right images together by their stamps, which need not be equal."""
+"""Give left images their right or depth images, by stamps that need not be equal."""
 
 from collections import deque
 from statistics import median
