@@ -16,6 +16,8 @@ unexport ROS_DISTRO RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
 given = $(or $(INPUT),$(GRAPH))
 input = $(or $(given),$(OUT)/simulated.g2o)
 truth = $(or $(TRUTH),$(if $(given),,$(OUT)/truth.txt))
+# TUM RGB-D and EuRoC have a truth at a rate of its own, which the images' times pair.
+times = $(if $(shell test -e "$(input)/rgb.txt" -o -d "$(input)/mav0" && echo yes),--times "$(input)")
 
 demo: export ROS_AUTOMATIC_DISCOVERY_RANGE = LOCALHOST
 demo: export ROS_DOMAIN_ID = 73
@@ -28,7 +30,7 @@ endif
 	.venv/bin/rotavg replay "$(input)" -o "$(OUT)/corrected.g2o" --rate 0 --plot "$(OUT)/demo.png" $(ARGS)
 	@echo "The map is $(OUT)/demo.png"
 ifneq ($(truth),)
-	.venv/bin/rotavg evaluate "$(OUT)/corrected.g2o" "$(truth)" --plot "$(OUT)/errors.png"
+	.venv/bin/rotavg evaluate "$(OUT)/corrected.g2o" "$(truth)" --plot "$(OUT)/errors.png" $(times)
 	@echo "Its errors are $(OUT)/errors.png"
 else
 	@echo "Give TRUTH as well to get the errors."

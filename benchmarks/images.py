@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from rotavg_ros.formats.images.kitti import open_sequence
 
 from benchmarks import accuracy, rendering
 from benchmarks.report import add_docs_flag, print_table, save_figure, update_docs
@@ -18,7 +19,6 @@ from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import dead_reckoning, run_batch
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.frames import Footage
-from rotavg_ros.formats.images.kitti import open_sequence
 from rotavg_ros.formats.trajectories import read_trajectory
 from rotavg_ros.vision.front_end import FrontEnd
 from rotavg_ros.vision.settings import Tracking

@@ -1,4 +1,4 @@
-"""Replay KITTI's images, a bag or a graph through the nodes. Without RViz, it ends when done."""
+"""Replay images, a bag or a graph through the nodes. Without RViz, it ends when done."""
 
 from dataclasses import fields
 from pathlib import Path
@@ -25,7 +25,7 @@ from rotavg_ros.terminal.tracking import IMAGE_SETTINGS
 SHARE = Path(get_package_share_directory("rotavg_ros"))
 IMAGE_FIELDS = [field for kind in IMAGE_SETTINGS.values() for field in fields(kind)]
 ARGUMENTS = {
-    "input": (None, "A KITTI odometry folder, a rosbag2 of images, edges or odometry, or a graph."),
+    "input": (None, "A folder of images, a rosbag2 of images, edges or odometry, or a graph."),
     "topic": ("", "The bag's topic, if several would do."),
     "rate": ("1.0", "Times the recorded rate; 0 is as fast as possible."),
     "params_file": (str(SHARE / "config/kitti.yaml"), "The nodes' parameters."),

@@ -3,6 +3,7 @@
 import argparse
 import json
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.evaluation import mistakes
 from rotavg_ros.evaluation.metrics import Errors, evaluate
+from rotavg_ros.evaluation.parts import split_into_parts
 from rotavg_ros.evaluation.runs import dead_reckoning
 from rotavg_ros.formats.atomic import replacing
 from rotavg_ros.formats.contents import GraphFile
@@ -48,7 +50,10 @@ def add_parser(subparsers: Any) -> None:
         help="the graph or poses before correction (default: the edges in ESTIMATE, if any)",
     )
     parser.add_argument(
-        "--times", type=Path, metavar="times.txt", help="seconds of each frame of TRUTH"
+        "--times",
+        type=Path,
+        metavar="times.txt",
+        help="seconds of each frame of TRUTH; or the folder of images that ESTIMATE is of",
     )
     parser.add_argument(
         "--plot", type=Path, metavar="P.png", help="draw truth, odometry and correction"
@@ -70,14 +75,21 @@ def run(args: argparse.Namespace) -> None:
     found = read_file(args.estimate, quaternion_order=args.quaternion_order)
     true = read_file(args.truth, quaternion_order=args.truth_quaternion_order, flag=_TRUTH_ORDER)
     truth = poses_of(true, args.truth)
-    if args.times:
+    if args.times and not args.times.is_dir():
         truth = timed(truth, read_times(args.times))
+    elif args.times:
+        found = _with_image_times(found, args.estimate, args.times)
     estimate = _pairable(found, args.estimate, truth)
     before = GraphFile(found.edges)
     if args.odometry:
         order = args.odometry_quaternion_order
         before = read_file(args.odometry, quaternion_order=order, flag=_ODOMETRY_ORDER)
     by_time = estimate.stamps_ns is not None and truth.stamps_ns is not None
+    if not by_time and true.by_row and not args.times and mistakes.has_own_rate(truth, estimate):
+        _log.warning(
+            "%s has no times, so its ids are taken for rows of the truth, which has far more; "
+            "if they count images, give their folder as --times", args.estimate,
+        )  # fmt: skip
     shifted = by_time and _warn_of_shift(estimate, truth)
     compared: dict[str, Trajectory] = {}
     if before.edges:
@@ -106,13 +118,43 @@ def run(args: argparse.Namespace) -> None:
         if turn := mistakes.body_turn(poses, truth, results[name]):
             _warn_of_turn(name, turn)
     positions = bool(estimate.positions.any() and truth.positions.any())
-    _print(results, positions, args.json)
+    parts = _errors_by_part(found, estimate, truth, bool(fit_scale))
+    _print(results | parts, positions, args.json)
     if args.plot:
         from rotavg_ros.evaluation.plots import plot_errors
 
         title = f"{args.estimate.name} against {args.truth.name}"
         with replacing(args.plot) as draft:
             plot_errors(draft, truth, results, title, positions)
+
+
+def _with_image_times(found: GraphFile, path: Path, folder: Path) -> GraphFile:
+    from rotavg_ros.formats.images.sources import folder_stamps
+
+    poses, stamps = poses_of(found, path), folder_stamps(folder)
+    if poses.stamps_ns is not None:
+        return found
+    if strangers := set(poses.keys) - set(stamps):
+        raise RotavgError(f"{folder} has no image {strangers.pop()!r}, which {path} has a pose of")
+    stamps_ns = np.array([stamps[int(key)] for key in poses.keys])
+    return replace(found, vertices=replace(poses, stamps_ns=stamps_ns))
+
+
+def _errors_by_part(
+    found: GraphFile, estimate: Trajectory, truth: Trajectory, fit_scale: bool
+) -> dict[str, Errors]:
+    """Nothing, if the graph is in one piece."""
+    parts, results = split_into_parts(estimate, found.edges, found.priors), {}
+    if len(parts) < 2:
+        return {}
+    _log.warning(
+        "the graph is in %d parts that no edge joins, so its errors as a whole depend on where "
+        "each happens to lie; the rows below them fit each part alone, largest first", len(parts),
+    )  # fmt: skip
+    for number, part in enumerate(parts, 1):
+        with suppress(RotavgError):  # The truth does not cover it.
+            results[f"part {number}"] = evaluate(part, truth, fit_scale)
+    return results
 
 
 def _warn_of_shift(estimate: Trajectory, truth: Trajectory) -> bool:

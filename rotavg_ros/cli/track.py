@@ -14,6 +14,7 @@ from rotavg_ros.formats.images.sources import open_images
 from rotavg_ros.formats.images.topics import Topics
 from rotavg_ros.terminal import progress
 from rotavg_ros.terminal.flags import settings_from
+from rotavg_ros.terminal.inputs import IMAGES_HELP
 from rotavg_ros.terminal.tracking import Outcome, add_image_flags
 from rotavg_ros.vision.settings import Tracking
 
@@ -22,12 +23,10 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "track",
         help="turn images into a pose graph, without ROS",
-        description="Measure odometry and loops in rectified images. `rotavg solve` corrects them.",
+        description="Measure odometry and loops in images. `rotavg solve` corrects them.",
         epilog="example: rotavg track sequences/00 -o 00.g2o",
     )
-    parser.add_argument(
-        "input", type=Path, metavar="SEQUENCE", help="a KITTI odometry folder, or a bag of images"
-    )
+    parser.add_argument("input", type=Path, metavar="SEQUENCE", help=IMAGES_HELP)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="GRAPH.g2o")
     add_image_flags(parser, monocular=True)  # The file says so, and `solve` then knows.
 
@@ -41,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     files.check_outputs((args.output,), (args.input,))
     with progress.working("reading"):
         footage = open_images(args.input, calibration, settings_from(args, Topics))
-    front_end, edges, outcome = FrontEnd(footage.camera, settings), [], Outcome(footage.length)
+    front_end, edges, outcome = FrontEnd(footage.camera, settings), [], Outcome(footage)
     with progress.bar("tracking", footage.length, " frames") as bar:
         for frame in footage.frames():
             with outcome.skipping(frame.number):

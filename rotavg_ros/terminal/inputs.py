@@ -4,9 +4,8 @@ import argparse
 
 from rotavg_ros.formats.tables import ORDER_FLAG, QUATERNION_ORDERS
 
-REPLAY_INPUT_HELP = (
-    "a KITTI odometry folder, a rosbag2, or any graph file that `rotavg solve` reads"
-)
+IMAGES_HELP = "a rosbag2, or a folder of images: plain, or of KITTI, EuRoC or TUM RGB-D"
+REPLAY_INPUT_HELP = f"any graph file that `rotavg solve` reads, {IMAGES_HELP}"
 
 
 def add_quaternion_order(parser: argparse.ArgumentParser, of: str, flag: str = ORDER_FLAG) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 from rotavg_ros.core.errors import RotavgError
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.formats.images.calibration import Calibration
+from rotavg_ros.formats.images.frames import Footage
 from rotavg_ros.formats.images.topics import Topics
 from rotavg_ros.terminal.flags import add_flags
 from rotavg_ros.vision.settings import Tracking
@@ -26,10 +27,11 @@ def add_image_flags(parser: argparse.ArgumentParser, **defaults: Any) -> None:
 
 
 class Outcome:
-    """What became of a number of frames."""
+    """Says what is read, and at the end what became of its frames."""
 
-    def __init__(self, frames: int) -> None:
-        self._frames = frames
+    def __init__(self, footage: Footage) -> None:
+        print(f"reading {footage.description}", flush=True)
+        self._frames = footage.length
         self._skipped: dict[str, list[str]] = defaultdict(list)
 
     @contextmanager
@@ -48,13 +50,18 @@ class Outcome:
             _log.warning("dropped %d of %d frames, %s", dropped, self._frames, cause)
         skipped = sum(map(len, self._skipped.values())) + counts.get("frames_skipped", 0)
         summary = (
-            f"{self._frames - dropped} frames, of which {skipped} skipped and "
-            f"{counts['frames_standing']} standing"
+            f"{self._frames - dropped} frames, of which {skipped} skipped, "
+            f"{counts['frames_standing']} standing and {counts['frames_unmatched']} unmatched"
         )
         if not edges:
             raise RotavgError(f"no motion could be measured in {summary}")
+        if unmatched := counts["frames_unmatched"]:
+            cause = "and so have no pose"
+            _log.warning("%d of %d frames fitted no other, %s", unmatched, self._frames, cause)
         if lost := counts["tracking_lost"]:
-            _log.warning("tracking was lost %d times, each the start of a part", lost)
+            _log.warning(
+                "tracking was lost %d times, each the start of a part that only a loop joins", lost
+            )
         print(f"tracked {summary}")
         print(
             "found {keyframes} keyframes and {edges} edges, {loops} of them loops".format(**counts)

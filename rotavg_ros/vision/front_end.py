@@ -94,7 +94,9 @@ class FrontEnd:
             if image is not None and image.shape != (rows, columns):
                 size = "{1}x{0}".format(*image.shape)
                 if image is partner and kind == "depth":
-                    raise RotavgError(f"the depths are not registered: {size}, not {columns}x{rows}")
+                    raise RotavgError(
+                        f"the depths are not registered: {size}, not {columns}x{rows}"
+                    )
                 raise RotavgError(f"the image size has changed: {size} after {columns}x{rows}")
         self.camera.check_size(columns, rows)
 
@@ -186,5 +188,3 @@ def _edge(
         covariance[:3, :3] += scale_variance * np.outer(shift @ turn, shift @ turn)
     pose = rotation.as_quat(), shift if metric else None
     return Edge(source, target, *pose, covariance=covariance, stamp_ns=stamp_ns)
-
-

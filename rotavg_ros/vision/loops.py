@@ -4,6 +4,7 @@ import numpy as np
 
 from rotavg_ros.vision import two_view
 from rotavg_ros.vision.features import Features
+from rotavg_ros.vision.hypotheses import measure
 from rotavg_ros.vision.odometry import Keyframe
 from rotavg_ros.vision.patches import Matches
 from rotavg_ros.vision.places import Places
@@ -35,7 +36,10 @@ class Loops:
 
     def close(self, keyframe: Keyframe) -> dict[int, Motion]:
         """The motions from old keyframes at the same place, under their keys."""
-        votes, parts = self._places.votes(keyframe.view.features.descriptors), self._parts_of_places()
+        votes, parts = (
+            self._places.votes(keyframe.view.features.descriptors),
+            self._parts_of_places(),
+        )
         ranked = np.flatnonzero(votes)[np.argsort(-votes[votes > 0], kind="stable")]
         is_apart = parts[ranked] > 0
         loops = {}
@@ -61,5 +65,5 @@ def _measure(keyframe: Keyframe, old: Features) -> Motion | None:
         return None
     covariances = np.tile(_CORNER_SIGMA**2 * np.eye(2), (len(here), 1, 1))
     matches = Matches(here, old.pixels[there].astype(float), covariances)
-    motion = two_view.measure(view.camera, view.rays, matches, keyframe.depths)
+    motion = measure(view.camera, view.rays, matches, keyframe.depths)
     return motion if motion and len(motion.matches.rows) >= _MIN_AGREEING else None

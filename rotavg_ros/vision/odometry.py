@@ -1,15 +1,16 @@
 """The last few keyframes, and the motions from each of them to a new view."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from rotavg_ros.vision import two_view
+from rotavg_ros.vision.hypotheses import measure
 from rotavg_ros.vision.patches import Matches
 from rotavg_ros.vision.road import road_height
 from rotavg_ros.vision.scale import Scale, with_length
 from rotavg_ros.vision.settings import Tracking
-from rotavg_ros.vision.two_view import Depths, Motion
+from rotavg_ros.vision.two_view import Depths, Motion, refine
 from rotavg_ros.vision.view import View
 
 _UNIT_PULL = 0.001  # of the logarithm at each keyframe: far less than the unit's own drift
@@ -51,7 +52,10 @@ class Odometry:
 
         Returns the motion from each earlier keyframe, nearest first.
         """
-        step = two_view.measure(view.camera, view.rays, matches, stereo)
+        third_view = None
+        if self._window[1:] and not stereo:
+            third_view = partial(view.search, self._window[1].view)
+        step = measure(view.camera, view.rays, matches, stereo, third_view=third_view)
         if step is None:
             return {}
         if self._scale:
@@ -62,7 +66,16 @@ class Odometry:
         for old in self._window[1:]:
             # The chain of steps only says where to look: the edge rests on these two images.
             found = view.follow(old.view, old.own_T_newest, depths.or_better(step.depths))
-            motion = two_view.refine(view.camera, view.rays, found, old.own_T_newest, stereo)
+            if stereo:
+                motion = refine(view.camera, view.rays, found, old.own_T_newest, stereo)
+            else:
+                motion = measure(
+                    view.camera,
+                    view.rays,
+                    found,
+                    guess=old.own_T_newest,
+                    third_view=lambda: matches,
+                )
             if motion and self._scale:
                 chained = motion.scaled(float(np.linalg.norm(old.own_T_newest[:3, 3])))
                 motion = with_length(motion, view, old.view, old.depths) or chained

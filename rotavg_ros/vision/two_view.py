@@ -4,7 +4,8 @@ The unknowns are the pose, and each point's inverse depth in the new view, which
 Points that come with a depth make the translation metric. Without any, it has length 1.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,6 @@ from rotavg_ros.formats.images.opencv import cv2
 from rotavg_ros.vision.patches import Matches
 
 MIN_POINTS = 25  # Chance agreement among wrong matches reaches about half of this.
-_RANSAC_PIXELS = 1.0  # from the epipolar line; depths add their own errors, and get twice as much
-_CONFIDENCE = 0.999
-_DRAWS = 200  # enough when 40% of the matches are right
 _STEPS = 10
 _DAMPING = 1e-12  # keeps a direction that no point measures finite, with a huge variance
 _CAUCHY = 2.4  # sigmas at which a point has half its weight: 95% efficient on Gaussian errors
@@ -66,66 +64,22 @@ class Motion:
         pose, units = self.old_T_new.copy(), np.repeat([factor, 1], 3)
         pose[:3, 3] *= factor
         covariance = self.covariance * np.outer(units, units)
-        return Motion(pose, covariance, self.matches, self.depths.scaled(factor))
+        return replace(
+            self, old_T_new=pose, covariance=covariance, depths=self.depths.scaled(factor)
+        )
 
     def in_axes(self, own_R_other: np.ndarray) -> "Motion":
         """The same motion, of a camera that is fixed to this one and only turned against it."""
-        own_T_other, both = _pose(own_R_other, np.zeros(3)), np.kron(np.eye(2), own_R_other)
+        own_T_other, both = pose_matrix(own_R_other, np.zeros(3)), np.kron(np.eye(2), own_R_other)
         pose = own_T_other.T @ self.old_T_new @ own_T_other
-        return Motion(pose, both.T @ self.covariance @ both, self.matches, self.depths)
+        return replace(self, old_T_new=pose, covariance=both.T @ self.covariance @ both)
 
     def inverted(self) -> "Motion":
         """From the new view to the old one. The matches and depths stay the new view's."""
         turn, shift = self.old_T_new[:3, :3], self.old_T_new[:3, 3]
         adjoint = np.block([[turn, np.cross(shift, turn.T).T], [np.zeros((3, 3)), turn]])
         covariance = adjoint @ self.covariance @ adjoint.T
-        return Motion(np.linalg.inv(self.old_T_new), covariance, self.matches, self.depths)
-
-
-def measure(
-    camera: Camera, rays: np.ndarray, matches: Matches, depths: Depths | None = None
-) -> Motion | None:
-    """The motion that takes the new view's `rays` to their `matches`, if enough of them agree."""
-    if len(matches.rows) < MIN_POINTS:
-        return None
-    if depths is None:
-        start = _from_epipolar_lines(camera, rays, matches)
-    else:
-        start = _from_points(camera, rays, matches.where(depths.known[matches.rows]), depths)
-    return None if start is None else refine(camera, rays, matches, start, depths)
-
-
-def _from_epipolar_lines(camera: Camera, rays: np.ndarray, matches: Matches) -> np.ndarray | None:
-    new = camera.pixels(rays[matches.rows])
-    essential, _ = cv2.findEssentialMat(
-        new, matches.pixels, camera.matrix, cv2.RANSAC, _CONFIDENCE, _RANSAC_PIXELS
-    )
-    if essential is None or not np.isfinite(essential).all():
-        return None
-    *turns, direction = cv2.decomposeEssentialMat(essential[:3])
-    return _pose(max(turns, key=np.trace), direction)  # The other turns the camera around.
-
-
-def _from_points(
-    camera: Camera, rays: np.ndarray, matches: Matches, depths: Depths
-) -> np.ndarray | None:
-    if len(matches.rows) < MIN_POINTS:
-        return None
-    # A point that cannot be told from infinity is put one sigma from it.
-    inverse = np.maximum(depths.inverse[matches.rows], depths.weight[matches.rows] ** -0.5)
-    found, turn, shift, agreeing = cv2.solvePnPRansac(
-        rays[matches.rows] / inverse[:, None],
-        matches.pixels,
-        camera.matrix,
-        None,
-        iterationsCount=_DRAWS,
-        reprojectionError=2 * _RANSAC_PIXELS,
-        confidence=_CONFIDENCE,
-        flags=cv2.SOLVEPNP_AP3P,
-    )
-    if not found or len(agreeing) < MIN_POINTS / 2 or not np.isfinite([turn, shift]).all():
-        return None
-    return _pose(cv2.Rodrigues(turn)[0], shift)
+        return replace(self, old_T_new=np.linalg.inv(self.old_T_new), covariance=covariance)
 
 
 def refine(
@@ -135,7 +89,6 @@ def refine(
     if len(matches.rows) < MIN_POINTS:
         return None
     fit, pose = Fit(camera, rays, matches, depths), start.copy()
-    usual = np.take(_MEDIAN_SQUARE, fit.prior.known.astype(int))
     gauge = np.zeros(6)
     for _ in range(_STEPS):
         if depths is None:
@@ -145,15 +98,14 @@ def refine(
         if depths is None and np.median(found.inverse) < 0:  # Epipolar lines have no sign.
             pose[:3, 3] *= -1
             found, errors, jacobian = fit.at(pose)
-        # A point beyond infinity is a wrong match, or moves.
-        squares = (errors**2).sum(axis=1) + np.minimum(found.inverse, 0) ** 2 * found.weight
-        noise = np.clip(np.median(squares / usual), _MAX_NOISE**-2, _MAX_NOISE**2)
+        squares = fit.squares(pose, found, errors)
+        noise = fit.noise(squares)
         weighted = jacobian / (1 + squares / noise / _CAUCHY**2)[:, None, None]
         hessian = weighted.reshape(-1, 6).T @ jacobian.reshape(-1, 6)
         hessian += hessian.trace() * (np.outer(gauge, gauge) + _DAMPING * np.eye(6))
         pulls = np.einsum("nij,ni->nj", weighted, errors)
         step = np.linalg.solve(hessian, pulls.sum(axis=0))
-        pose = pose @ _pose(cv2.Rodrigues(step[3:])[0], step[:3])
+        pose = pose @ pose_matrix(cv2.Rodrigues(step[3:])[0], step[:3])
         if step @ hessian @ step < noise:  # The step is within the pose's own uncertainty.
             break
     agree = squares < _GATE**2 * noise
@@ -216,8 +168,34 @@ class Fit:
         jacobian -= (by_depth / weight[:, None])[:, :, None] * (by_depth[:, None] @ jacobian)
         return Depths(inverse, weight), errors, jacobian
 
+    def squares(self, old_T_new: np.ndarray, found: Depths, errors: np.ndarray) -> np.ndarray:
+        """Each match's squared error, in sigmas, given what `at` has found."""
+        # A point beyond infinity is a wrong match, or moves.
+        squares = (errors**2).sum(axis=1) + np.minimum(found.inverse, 0) ** 2 * found.weight
+        # A wall fits as well from behind the old camera, if that is turned by 180°.
+        is_behind = self.rays @ old_T_new[2, :3] + found.inverse * old_T_new[2, 3] <= 0
+        return np.where(is_behind, np.maximum(squares, (_GATE * _MAX_NOISE) ** 2), squares)
 
-def _pose(turn: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    def noise(self, squares: np.ndarray) -> float:
+        """The factor on the matches' variances that these errors show."""
+        usual = np.take(_MEDIAN_SQUARE, self.prior.known.astype(int))
+        return float(np.clip(np.median(squares / usual), _MAX_NOISE**-2, _MAX_NOISE**2))
+
+
+def robust_costs(fits: Sequence[tuple[Fit, np.ndarray | None]]) -> np.ndarray:
+    """The Cauchy cost (fits, matches) of the same matches under several fits, each at its pose.
+
+    All outliers cost the same. Without a pose, every match is one.
+    """
+    squares, noise = np.full((len(fits), len(fits[0][0].rays)), np.inf), _MAX_NOISE**2
+    for row, (fit, pose) in enumerate(fits):
+        if pose is not None:
+            squares[row] = fit.squares(pose, *fit.at(pose)[:2])
+            noise = min(noise, fit.noise(squares[row]))
+    return np.log1p(np.minimum(squares / noise, _GATE**2) / _CAUCHY**2)
+
+
+def pose_matrix(turn: np.ndarray, shift: np.ndarray) -> np.ndarray:
     pose = np.eye(4)
     pose[:3, :3], pose[:3, 3] = turn, shift.ravel()
     return pose

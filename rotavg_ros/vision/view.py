@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from rotavg_ros.formats.images.camera import Camera
-from rotavg_ros.vision.features import Features
 from rotavg_ros.formats.images.opencv import cv2
+from rotavg_ros.vision.features import Features
 from rotavg_ros.vision.patches import Matches, Patches, smoothed, warps_to
 from rotavg_ros.vision.two_view import Depths
 

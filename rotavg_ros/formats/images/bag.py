@@ -78,7 +78,9 @@ def _rig(chosen: Chosen, samples: dict[str, Sample], calibration: Calibration) -
     )
 
 
-def _frames(path: Path, kinds: dict[str, str], read: Callable[[Any, Any], Images]) -> Iterator[Frame]:
+def _frames(
+    path: Path, kinds: dict[str, str], read: Callable[[Any, Any], Images]
+) -> Iterator[Frame]:
     names, numbers = list(kinds), (count(), count())
     pairing: Pairing[_Shot] = Pairing()
 

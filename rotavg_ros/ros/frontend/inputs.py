@@ -8,16 +8,21 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
-from sensor_msgs.msg import CameraInfo, Image
+from sensor_msgs import msg
+from sensor_msgs.msg import Image
 
-from rotavg_ros.formats.images.calibration import Calibration, Projection, read_projections
-from rotavg_ros.formats.images.camera import Camera
+from rotavg_ros.formats.images.calibration import Calibration, Stream
+from rotavg_ros.formats.images.calibration_files import read_calibration
+from rotavg_ros.formats.images.camera_info import CameraInfo
 from rotavg_ros.formats.images.pairing import Pairing
-from rotavg_ros.formats.images.topics import is_colour
+from rotavg_ros.formats.images.rectification import Rig
+from rotavg_ros.formats.images.topics import is_colour, is_named_rectified
 from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.wire.health import Health
-from rotavg_ros.ros.wire.images import DEPTH, SIDES
+from rotavg_ros.ros.wire.images import DEPTH
 from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks
+
+_PARTNERS = "right", "depth"  # A camera that publishes both is taken as a stereo pair.
 
 
 class Inputs:
@@ -31,29 +36,40 @@ class Inputs:
         on_frame: Callable[[Image, Image | None], None],
     ) -> None:
         self._node, self._calibration, self._health = node, calibration, health
-        self._on_frame, self.paired, self.lost = on_frame, False, 0
+        self._on_frame, self.lost = on_frame, 0
+        self._partner: str | None = None
         self._pairing: Pairing[Image] = Pairing()
-        self._projections: list[Projection | None] = [None, None]
         self._tolerant: set[str] = set()
-        self._topics = [node.resolve_topic_name(f"{side}/image_rect") for side in SIDES]
+        sides = ("left", *_PARTNERS) if calibration.stereo else ("left",)
+        self._topics = {side: node.resolve_topic_name(f"{side}/image_rect") for side in sides}
+        self._infos: dict[str, CameraInfo | None] = {"left": None, "right": None}
         if calibration.calib:
-            path = Path(calibration.calib).expanduser()
-            self._projections[:] = read_projections(path, is_colour(self._topics[0]))
-        for side, name in enumerate(SIDES[: 1 + calibration.stereo]):
-            self._subscribe(Image, f"{name}/image_rect", partial(self._image, side))
-            if not calibration.calib:
-                self._subscribe(CameraInfo, f"{name}/camera_info", partial(self._info, side))
+            path, colour = Path(calibration.calib).expanduser(), is_colour(self._topics["left"])
+            left, right = read_calibration(path, colour, calibration.stereo)
+            self._infos = {"left": left, "right": right}
+        for side in sides:
+            self._subscribe(Image, f"{side}/image_rect", partial(self._image, side))
+            if side in self._infos and not calibration.calib:
+                self._subscribe(msg.CameraInfo, f"{side}/camera_info", partial(self._info, side))
 
-    def camera(self) -> Camera:
-        left, right = self._projections
-        return self._calibration.camera(left, right, self.paired)
+    def rig(self) -> Rig:
+        partner = self._partner
+        return self._calibration.rig(
+            self._stream("left"),
+            right=self._stream("right") if partner == "right" else None,
+            depth=self._stream("depth") if partner == "depth" else None,
+        )
+
+    def topics(self) -> str:
+        """Those whose images are used."""
+        return " and ".join(self._topics[side] for side in ("left", self._partner) if side)
 
     def cameras(self) -> int:
         """How many have a publisher that this node has found, and a calibration."""
         return sum(
-            bool(self._node.count_publishers(topic))
-            for topic, projection in zip(self._topics, self._projections, strict=True)
-            if projection is not None or self._calibration.calib
+            self._is_published(side)
+            for side in self._topics
+            if self._stream(side).info or self._calibration.calib
         )
 
     def flush(self) -> None:
@@ -81,15 +97,26 @@ class Inputs:
         events = SubscriptionEventCallbacks(incompatible_qos=incompatible, message_lost=lost)
         self._node.create_subscription(kind, topic, receive, qos, event_callbacks=events, raw=True)
 
-    def _info(self, side: int, message: CameraInfo) -> None:
-        self._projections[side] = message.p
+    def _stream(self, side: str) -> Stream:
+        info = self._infos["left" if side == "depth" else side]
+        return Stream(info, is_named_rectified(self._topics[side]))
 
-    def _image(self, side: int, message: Image) -> None:
-        self._health.received += side == 0
-        if self._calibration.stereo and not self.paired:
-            self.paired = side == 1 or self._node.count_publishers(self._topics[1]) > 0
-        if not self.paired:
+    def _is_published(self, side: str) -> bool:
+        return side in self._topics and self._node.count_publishers(self._topics[side]) > 0
+
+    def _info(self, side: str, message: msg.CameraInfo) -> None:
+        self._infos[side] = CameraInfo.from_message(message)
+
+    def _image(self, side: str, message: Image) -> None:
+        self._health.received += side == "left"
+        if self._partner is None:
+            found = (other for other in _PARTNERS if other == side or self._is_published(other))
+            self._partner = next(found, None)
+        if self._partner is None:
             self._on_frame(message, None)
-            return
-        for pair in self._pairing.add(side, nanoseconds(message.header.stamp), message):
-            self._on_frame(*pair)
+        elif side in ("left", self._partner):
+            stamp_ns = nanoseconds(message.header.stamp)
+            for pair in self._pairing.add(side != "left", stamp_ns, message):
+                self._on_frame(*pair)
+        else:
+            self._health.say_once(f"{self._topics[side]} is not used, but {self.topics()}")

@@ -11,9 +11,9 @@ from rclpy.parameter import Parameter
 from sensor_msgs.msg import Image
 
 from rotavg_ros.core.errors import RotavgError
-from rotavg_ros.formats.images import pixels
 from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.camera import Camera
+from rotavg_ros.formats.images.messages import read_images
 from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.frontend.inputs import Inputs
 from rotavg_ros.ros.frontend.outputs import Outputs
@@ -42,7 +42,8 @@ class Tracker:
         self._stamps = -1, -1  # the last frame's own, and the one that it was given
         self.seconds: deque[float] = deque(maxlen=_TIMED)
         self.outputs = Outputs(node, wiring)
-        self.inputs = Inputs(node, declare(node, Calibration, read_only=True), health, self._add)
+        self._calibration: Calibration = declare(node, Calibration, read_only=True)
+        self.inputs = Inputs(node, self._calibration, health, self._add)
         warn_of_unknown(node, GROUPS)
         self._worker = Worker("tracking", self._work, lambda: _POLL, health.warn)
         node.add_on_set_parameters_callback(self._configure)
@@ -74,10 +75,10 @@ class Tracker:
         self._settings = settings
         return SetParametersResult(successful=True)
 
-    def _add(self, left: Image, right: Image | None) -> None:
+    def _add(self, left: Image, partner: Image | None) -> None:
         self._patient_until = self._patient_until or time.monotonic() + _PATIENCE
         with self._lock:
-            self._waiting.append((left, right, self._clock.now().nanoseconds))
+            self._waiting.append((left, partner, self._clock.now().nanoseconds))
             if len(self._waiting) > self._size:
                 self._dropped += 1
                 self.outputs.processed(self._waiting.popleft()[0])
@@ -89,27 +90,30 @@ class Tracker:
             return
         with self._busy:
             with self._lock:
-                left, right, arrival_ns = self._waiting.popleft()
+                left, partner, arrival_ns = self._waiting.popleft()
             with self._health.refusing():
-                self._track(left, right, arrival_ns)
+                self._track(left, partner, arrival_ns)
             self.outputs.processed(left)
         self._worker.wake()
 
     def _calibrated(self) -> bool:
         try:
-            return bool(self.inputs.camera())
+            return bool(self.inputs.rig())
         except RotavgError:
             return False
 
-    def _track(self, left: Image, right: Image | None, arrival_ns: int) -> None:
-        started, camera = time.thread_time(), self.inputs.camera()
-        images = pixels.from_message(left), right and pixels.from_message(right)
+    def _track(self, left: Image, partner: Image | None, arrival_ns: int) -> None:
+        started, rig = time.thread_time(), self.inputs.rig()
+        self._health.say_once(f"Tracking {self.inputs.topics()}: {rig}", is_warning=False)
+        images = read_images(rig, self._calibration, left, partner)
+        if partner and rig.camera.has_depth and partner.header.frame_id != left.header.frame_id:
+            self._health.say_once("the depths have another frame_id: are they registered?")
         # One stamp of zero is the start of a sequence. After that, stamps were never set.
         own, (last_own, last) = nanoseconds(left.header.stamp), self._stamps
         stamp_ns = max(arrival_ns, last + 1) if own == last_own == 0 else own
         if stamp_ns == last:
             raise RotavgError("repeated frame: it has the stamp of the one before")
-        front_end = self._continued(camera, stamp_ns < last)
+        front_end = self._continued(rig.camera, stamp_ns < last)
         self._stamps = own, stamp_ns
         tracked = front_end.track(stamp_ns, stamp_ns, *images)
         self.outputs.publish(stamp_ns, front_end.pose, tracked, images[0])

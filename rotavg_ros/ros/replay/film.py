@@ -16,7 +16,7 @@ from rotavg_ros.terminal.tracking import Outcome
 
 
 def play_images(footage: Footage, front_end: FrontendLink, pace: Pace) -> GraphFile:
-    outcome, stamp_ns = Outcome(footage.length), -1
+    outcome, stamp_ns = Outcome(footage), -1
     numbers: dict[Key, int] = {}
     with progress.bar("tracking", footage.length, " frames") as bar:
         for frame in footage.frames():

@@ -18,7 +18,7 @@ from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.replay.peer import Peer
 from rotavg_ros.ros.wire.cdr import odometry_view
 from rotavg_ros.ros.wire.conversions import header
-from rotavg_ros.ros.wire.images import DEPTH, SIDES, image_message, read_counts
+from rotavg_ros.ros.wire.images import DEPTH, image_message, info_messages, read_counts
 from rotavg_ros.ros.wire.qos import latched
 
 _EDGES_KEPT = 1_000_000  # At a fixed rate, they are taken only at the end.
@@ -28,13 +28,15 @@ class FrontendLink:
     def __init__(self, peer: Peer, camera: Camera) -> None:
         """Returns once no image and no edge can be lost to late discovery."""
         self.peer, node = peer, peer.node
-        self._flush, self._projections = peer.client(Trigger, "flush"), camera.projections
+        self._flush, self._camera = peer.client(Trigger, "flush"), camera
         peer.wait(self._flush.service_is_ready, f"the node {peer.name}, which tracks the images")
         stereo, calib = peer.settings("stereo", "calib")
-        sides = SIDES[: 1 + bool(stereo and camera.baseline)]
+        sides = ["left", camera.partner] if stereo and camera.partner else ["left"]
         self._images = [node.create_publisher(Image, f"{s}/image_rect", DEPTH) for s in sides]
         self._infos = [
-            node.create_publisher(CameraInfo, f"{s}/camera_info", DEPTH) for s in sides if not calib
+            node.create_publisher(CameraInfo, f"{side}/camera_info", DEPTH)
+            for side in sides
+            if side != "depth" and not calib
         ]
         self._edges: list[bytes] = []
         self._sent: int | None = None
@@ -92,8 +94,8 @@ class FrontendLink:
         return counts["cameras"] >= len(self._images) and counts["subscribers"] >= listening
 
     def _calibrate(self, stamped: Header) -> None:
-        for publisher, projection in zip(self._infos, self._projections, strict=False):
-            publisher.publish(CameraInfo(header=stamped, p=projection))
+        for publisher, info in zip(self._infos, info_messages(stamped, self._camera), strict=False):
+            publisher.publish(info)
 
     def _counts(self) -> dict[str, int]:
         response = self.peer.call(self._flush, Trigger.Request())

@@ -3,19 +3,30 @@
 from array import array
 
 import numpy as np
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
-SIDES = "left", "right"
+from rotavg_ros.formats.images.camera import Camera
+
 DEPTH = 100  # DDS cannot tell what it overwrites, so frames wait and are dropped after it.
 
 
 def image_message(header: Header, pixels: np.ndarray) -> Image:
-    """Of 8-bit grey or BGR pixels."""
-    message = Image(header=header, encoding="mono8" if pixels.ndim == 2 else "bgr8")
-    (message.height, message.width), message.step = pixels.shape[:2], pixels[0].size
+    """Of 8-bit grey or BGR pixels, or of depths in metres."""
+    picture = "mono8" if pixels.ndim == 2 else "bgr8"
+    message = Image(header=header, encoding="32FC1" if pixels.dtype == np.float32 else picture)
+    (message.height, message.width), message.step = pixels.shape[:2], pixels[0].nbytes
     message.data = array("B", pixels.tobytes())  # Any other type is checked byte by byte.
     return message
+
+
+def info_messages(header: Header, camera: Camera) -> list[CameraInfo]:
+    """Of the left camera and of the right one. Without K, nothing rectifies their images again."""
+    width, height = camera.size or (0, 0)
+    return [
+        CameraInfo(header=header, width=width, height=height, r=camera.turn, p=projection)
+        for projection in camera.projections
+    ]
 
 
 def counts_text(counts: dict[str, int]) -> str:
