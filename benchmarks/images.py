@@ -9,37 +9,40 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from rotavg_ros.formats.images.kitti import open_sequence
+from scipy.spatial.transform import Rotation
 
 from benchmarks import accuracy, rendering
+from benchmarks.recordings import EUROC, FOX, HOLOLENS, KITTI_00, KITTI_06, KITTI_RAW
 from benchmarks.report import add_docs_flag, print_table, save_figure, update_docs
 from rotavg_ros import Config, Edge
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import dead_reckoning, run_batch
-from rotavg_ros.formats.images.calibration import Calibration
 from rotavg_ros.formats.images.frames import Footage
-from rotavg_ros.formats.trajectories import read_trajectory
 from rotavg_ros.vision.front_end import FrontEnd
 from rotavg_ros.vision.settings import Tracking
 
 HEIGHT = 1.65  # metres, of KITTI's cameras
 _EVERY = slice(None)
 _RUNS = {  # sequence, stereo, camera height, images used
-    "00, one camera with its height": ("00", False, HEIGHT, _EVERY),
-    "00, the same backwards": ("00", False, HEIGHT, slice(None, None, -1)),
-    "00, the same at 2.5 frames a second": ("00", False, HEIGHT, slice(None, None, 2)),
-    "00, one camera, rotation only": ("00", False, 0.0, _EVERY),
-    "00, one camera in its own unit, at the best size": ("00", False, None, _EVERY),
-    "06, stereo": ("06", True, 0.0, _EVERY),
-    "06, one camera with its height": ("06", False, HEIGHT, _EVERY),
+    "00, one camera with its height": (KITTI_00, False, HEIGHT, _EVERY),
+    "00, the same backwards": (KITTI_00, False, HEIGHT, slice(None, None, -1)),
+    "00, the same at 2.5 frames a second": (KITTI_00, False, HEIGHT, slice(None, None, 2)),
+    "00, one camera, rotation only": (KITTI_00, False, 0.0, _EVERY),
+    "00, one camera in its own unit, at the best size": (KITTI_00, False, None, _EVERY),
+    "06, stereo": (KITTI_06, True, 0.0, _EVERY),
+    "06, one camera with its height": (KITTI_06, False, HEIGHT, _EVERY),
 }
+_CAMERAS = {  # sequence, and whether its right or depth images are used
+    "KITTI raw, stereo": (KITTI_RAW, True),
+    "EuRoC, distorted stereo": (EUROC, True),
+    "EuRoC, one camera": (EUROC, False),
+    "HoloLens, with depth": (HOLOLENS, True),
+    "HoloLens, one camera": (HOLOLENS, False),
+    "Fox, one camera": (FOX, False),
+}
+_WRONG_DEG, _SURE_DEG = 5, 1
 _LAPS = 10
-
-
-def kitti(data: Path, sequence: str, stereo: bool) -> tuple[Footage, Trajectory]:
-    footage = open_sequence(data / "kitti/sequences" / sequence, Calibration(stereo=stereo))
-    return footage, read_trajectory(data / f"kitti/poses/{sequence}.txt")
 
 
 def _track(
@@ -55,7 +58,7 @@ def _track(
 def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
     yield ["Images", "Loops", "Odometry", "Corrected", "ms a frame, mean / p99"]
     for row, (name, (sequence, stereo, height, used)) in enumerate(_RUNS.items()):
-        footage, truth = kitti(args.data, sequence, stereo)
+        footage, truth = sequence.open(args.data, stereo), sequence.true_poses(args.data)
         monocular = height is None
         front_end = FrontEnd(
             footage.camera, Tracking(camera_height=height or 0.0, monocular=monocular)
@@ -69,6 +72,33 @@ def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
         yield [name, str(front_end.counts.loops), *errors, speed]
         if row == 0:
             save_figure(_plot(truth, *paths), "tracked", args.docs)
+
+
+def cameras(args: argparse.Namespace) -> Iterator[list[str]]:
+    """As `rotavg track` and `rotavg solve` do by default."""
+    sure = f"with a sigma under {_SURE_DEG}°"
+    yield [
+        "Images",
+        "Corrected",
+        f"Edges {sure}",
+        f"Of those, over {_WRONG_DEG}° off",
+        "ms a frame",
+    ]
+    for name, (sequence, stereo) in _CAMERAS.items():
+        footage, truth = sequence.open(args.data, stereo), sequence.true_poses(args.data)
+        front_end = FrontEnd(footage.camera, Tracking(monocular=True))
+        batches, times = zip(*_track(front_end, footage), strict=True)
+        edges, monocular = [edge for batch in batches for edge in batch], front_end.has_own_unit
+        corrected = run_batch(edges, Config(monocular=monocular)).backend.trajectory()
+        errors, sigmas = rendering.turn_errors_deg(edges, Rotation.from_quat(truth.quats_xyzw))
+        sure_errors = errors[sigmas < _SURE_DEG]
+        yield [
+            name,
+            accuracy.error(corrected, truth, fit_scale=monocular),
+            f"{len(sure_errors)} of {len(edges)}",
+            str((sure_errors > _WRONG_DEG).sum()),
+            f"{np.mean(times):.0f}",
+        ]
 
 
 def _plot(truth: Trajectory, odometry: Trajectory, corrected: Trajectory) -> Figure:
@@ -106,7 +136,7 @@ def covariances(_: argparse.Namespace) -> Iterator[list[str]]:
 def length(args: argparse.Namespace) -> Iterator[list[str]]:
     """Sequence 00 again and again, under new keys. From the second lap on, all is a loop."""
     yield ["Lap", "Keyframes", "Loops", "ms a frame", "Peak memory"]
-    footage, truth = kitti(args.data, "00", stereo=False)
+    footage, truth = KITTI_00.open(args.data, stereo=False), KITTI_00.true_poses(args.data)
     front_end = FrontEnd(footage.camera, Tracking(camera_height=HEIGHT))
     for lap in range(1, _LAPS + 1):
         times = [ms for _, ms in _track(front_end, footage, first_key=lap * len(truth))]
@@ -117,7 +147,12 @@ def length(args: argparse.Namespace) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    tables = {"accuracy": accuracies, "covariances": covariances, "length": length}
+    tables = {
+        "accuracy": accuracies,
+        "cameras": cameras,
+        "covariances": covariances,
+        "length": length,
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.images", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--data", type=Path, required=True, help="folder of public data")

@@ -64,11 +64,20 @@ def in_sigmas(edges: Sequence[Edge], poses: np.ndarray) -> np.ndarray:
     return np.array(rows)
 
 
+def turn_errors_deg(edges: Sequence[Edge], truth: Rotation) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge's error of rotation, and its largest stated sigma. Keys are rows of `truth`."""
+    sources, targets = np.array([(edge.source, edge.target) for edge in edges]).T
+    measured = Rotation.from_quat([edge.quat_xyzw for edge in edges])
+    errors = (truth[targets].inv() * truth[sources] * measured).magnitude()
+    variances = np.array([edge.covariance for edge in edges]).diagonal(axis1=1, axis2=2)[:, 3:]
+    return np.degrees(errors), np.degrees(np.sqrt(variances.max(axis=1)))
+
+
 def render(poses: np.ndarray, seed: int = 0) -> list[tuple[np.ndarray, np.ndarray]]:
     """The left and the right image at each pose."""
     rng, right = np.random.default_rng(seed), np.eye(4)
     right[0, 3] = CAMERA.baseline
-    return [(_image(pose, rng), _image(pose @ right, rng)) for pose in poses]
+    return [(shoot(pose, rng)[0], shoot(pose @ right, rng)[0]) for pose in poses]
 
 
 def write_sequence(folder: Path, pairs: dict[int, tuple[np.ndarray, ...]]) -> Path:
@@ -83,9 +92,16 @@ def write_sequence(folder: Path, pairs: dict[int, tuple[np.ndarray, ...]]) -> Pa
     return folder
 
 
-def _image(pose: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Casts four rays a pixel. Walls have no top, and each has a band of the texture."""
-    origin, rays = pose[:3, 3].astype(np.float32), pose[:3, :3].astype(np.float32) @ _rays()
+def shoot(
+    pose: np.ndarray, rng: np.random.Generator, camera_rays: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """An image and its depths, through a pinhole or through a lens that has these `camera_rays`.
+
+    Casts a ray of depth 1 for each of `fine_pixels`. Walls have no top, and each has a band of
+    the texture.
+    """
+    camera_rays = _rays() if camera_rays is None else camera_rays.T.astype(np.float32)
+    origin, rays = pose[:3, 3].astype(np.float32), pose[:3, :3].astype(np.float32) @ camera_rays
     rays[rays == 0] = 1e-9
     reach = np.where(rays[1] > 0, (HEIGHT - origin[1]) / rays[1], np.float32(np.inf))
     band = np.zeros_like(reach)
@@ -102,13 +118,17 @@ def _image(pose: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     maps = ((m * _TEXELS).reshape(2 * SHAPE[0], -1) for m in (u, v))
     fine = cv2.remap(_texture(), *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
     image = cv2.pyrDown(fine) + _NOISE * rng.standard_normal(SHAPE)
-    return image.clip(0, 255).astype(np.uint8)
+    return image.clip(0, 255).astype(np.uint8), reach.reshape(fine.shape)[::2, ::2]
+
+
+def fine_pixels() -> np.ndarray:
+    """Four points in each pixel, (n, 2)."""
+    return np.mgrid[: 2 * SHAPE[0], : 2 * SHAPE[1]][::-1].reshape(2, -1).T / 2
 
 
 @cache
 def _rays() -> np.ndarray:
-    pixels = np.mgrid[: 2 * SHAPE[0], : 2 * SHAPE[1]][::-1].reshape(2, -1).T / 2
-    return np.ascontiguousarray(CAMERA.rays(pixels).T, np.float32)
+    return np.ascontiguousarray(CAMERA.rays(fine_pixels()).T, np.float32)
 
 
 @cache

@@ -17,6 +17,7 @@ _MIN_TURN_DEG = 5  # Less is within what drift or a sensor's mounting gives.
 _SAME_TURN_DEG = 5
 _MIN_PAIRED = 0.75  # of the shorter trajectory; two unrelated clocks at 10 Hz pair 0.4
 _SAMPLED_STEPS = 300
+_CAMERA_PERIOD_NS = 15_000_000  # Cameras run at up to 60 Hz, and motion capture at 100 Hz or more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,13 @@ def _motions(poses: Trajectory, rows: np.ndarray) -> np.ndarray:
 
 def few_paired(estimate: Trajectory, truth: Trajectory, errors: Errors) -> bool:
     return errors.poses < _MIN_PAIRED * min(len(estimate), len(truth))
+
+
+def has_own_rate(truth: Trajectory, estimate: Trajectory) -> bool:
+    """Whether a truth with times is too fast and too long to have a row for each of the ids."""
+    if truth.stamps_ns is None or len(truth) <= 2 * len(estimate):
+        return False
+    return bool(0 < np.median(np.diff(truth.stamps_ns)) < _CAMERA_PERIOD_NS)
 
 
 def time_shift_ns(estimate: Trajectory, truth: Trajectory) -> int | None:

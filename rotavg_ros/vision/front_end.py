@@ -16,7 +16,7 @@ from rotavg_ros.vision.loops import Loops
 from rotavg_ros.vision.odometry import Keyframe, Odometry
 from rotavg_ros.vision.patches import Matches
 from rotavg_ros.vision.settings import Tracking
-from rotavg_ros.vision.two_view import MIN_POINTS, Depths, Motion
+from rotavg_ros.vision.two_view import MIN_DEPTHS, MIN_POINTS, Depths, Motion
 from rotavg_ros.vision.view import View
 
 _STANDING = np.radians(0.25)  # of median flow: some twenty times a match's noise
@@ -154,12 +154,13 @@ def _observe(
     if partner is None:
         return view, None
     if camera.has_depth:
-        depths, cause = view.measured_depths(partner), "the depth image is all but empty"
+        depths = view.measured_depths(partner)
+        if depths.clear.sum() < MIN_DEPTHS:
+            raise RotavgError(f"no depth: the depth image has one for {depths.clear.sum()} corners")
     else:
         depths = view.stereo_depths(partner)
-        cause = "the right image is blank, not rectified, or the left one"
-    if depths.clear.mean() < _WITH_DEPTH:
-        raise RotavgError(f"no depth: {cause}")
+        if depths.clear.mean() < _WITH_DEPTH:
+            raise RotavgError("no depth: the right image is blank, not rectified, or the left one")
     return view, depths
 
 

@@ -70,7 +70,8 @@ def _candidates(
     first = None if guess is None else refine(camera, rays, matches, guess, depths)
     motions = [first] if first else []
     # What agrees with a wrong motion lies near one plane, or it would not agree.
-    for start in starts.from_plane(camera, rays, first.matches if first else matches, depths):
+    agreeing = first.matches if first else matches
+    for start in starts.from_plane(camera, rays, agreeing, depths, has_outliers=not first):
         if _is_distinct(start, motions):
             motion = refine(camera, rays, matches, start, depths)
             if motion and _is_distinct(motion.old_T_new, motions):

@@ -1,7 +1,7 @@
 """The last few keyframes, and the motions from each of them to a new view."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from rotavg_ros.vision.patches import Matches
 from rotavg_ros.vision.road import road_height
 from rotavg_ros.vision.scale import Scale, with_length
 from rotavg_ros.vision.settings import Tracking
-from rotavg_ros.vision.two_view import Depths, Motion, refine
+from rotavg_ros.vision.two_view import Depths, Motion
 from rotavg_ros.vision.view import View
 
+# Where a less certain chain of steps points, only the corners that confirm it would be found.
+_GUIDING_SIGMA = np.radians(1.0)
 _UNIT_PULL = 0.001  # of the logarithm at each keyframe: far less than the unit's own drift
 
 
@@ -22,14 +24,15 @@ class Keyframe:
     view: View
     depths: Depths
     own_T_newest: np.ndarray
+    turn_variance: float = 0.0  # of `own_T_newest`, in rad²
 
 
 class Odometry:
-    """One stretch of unbroken tracking. `stereo` is a view's depths, where there are any."""
+    """One stretch of unbroken tracking. `measured` are depths from a right or a depth image."""
 
-    def __init__(self, settings: Tracking, key: int, view: View, stereo: Depths | None) -> None:
-        self._settings, self._scale = settings, None if stereo else Scale()
-        self._window = [Keyframe(key, view, stereo or Depths.unknown(len(view.rays)), np.eye(4))]
+    def __init__(self, settings: Tracking, key: int, view: View, measured: Depths | None) -> None:
+        self._settings, self._scale = settings, None if measured else Scale()
+        self._window = [Keyframe(key, view, measured or Depths.unknown(len(view.rays)), np.eye(4))]
 
     @property
     def newest(self) -> Keyframe:
@@ -46,36 +49,31 @@ class Odometry:
         return self._scale.variance if self._scale else 0.0
 
     def advance(
-        self, key: int, view: View, stereo: Depths | None, matches: Matches
+        self, key: int, view: View, measured: Depths | None, matches: Matches
     ) -> dict[int, Motion]:
         """Make a keyframe of a view, given its matches in the newest one, unless they disagree.
 
         Returns the motion from each earlier keyframe, nearest first.
         """
-        third_view = None
-        if self._window[1:] and not stereo:
-            third_view = partial(view.search, self._window[1].view)
-        step = measure(view.camera, view.rays, matches, stereo, third_view=third_view)
+        search = cache(view.search)
+        third_view = partial(search, self._window[1].view) if self._window[1:] else None
+        step = measure(view.camera, view.rays, matches, measured, third_view=third_view)
         if step is None:
             return {}
         if self._scale:
             step = self._in_units(step, view)
-        motions, depths = {self.newest.key: step}, stereo or step.depths
+        motions, depths = {self.newest.key: step}, measured or step.depths
         for old in self._window:
             old.own_T_newest = old.own_T_newest @ step.old_T_new
+            old.turn_variance += step.covariance[3:, 3:].trace()
         for old in self._window[1:]:
             # The chain of steps only says where to look: the edge rests on these two images.
-            found = view.follow(old.view, old.own_T_newest, depths.or_better(step.depths))
-            if stereo:
-                motion = refine(view.camera, view.rays, found, old.own_T_newest, stereo)
+            if old.turn_variance < _GUIDING_SIGMA**2:
+                guess = old.own_T_newest
+                found = view.follow(old.view, guess, depths.or_better(step.depths))
             else:
-                motion = measure(
-                    view.camera,
-                    view.rays,
-                    found,
-                    guess=old.own_T_newest,
-                    third_view=lambda: matches,
-                )
+                guess, found = None, search(old.view)
+            motion = measure(view.camera, view.rays, found, measured, guess, lambda: matches)
             if motion and self._scale:
                 chained = motion.scaled(float(np.linalg.norm(old.own_T_newest[:3, 3])))
                 motion = with_length(motion, view, old.view, old.depths) or chained

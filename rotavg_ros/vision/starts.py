@@ -1,16 +1,14 @@
-"""Rough poses for the fit to start from, by RANSAC. Each is old_T_new."""
+"""Rough poses for the fit to start from. Each is old_T_new."""
 
 import numpy as np
 
 from rotavg_ros.formats.images.camera import Camera
 from rotavg_ros.formats.images.opencv import cv2
 from rotavg_ros.vision.patches import Matches
-from rotavg_ros.vision.two_view import MIN_POINTS, Depths, pose_matrix
+from rotavg_ros.vision.two_view import MIN_DEPTHS, Depths, pose_matrix
 
 _RANSAC_PIXELS = 1.0  # from the epipolar line; depths add their own errors, and get twice as much
-_OFF_PLANE_PIXELS = 3.0  # A scene need only be nearly flat.
-_FLAT = 0.5  # of the matches; with fewer on one plane, the others rule its second motion out
-_PLANE_DRAWS = 60  # enough to find a plane that has so many
+_OFF_PLANE = 12.0  # sigmas; a scene with more relief rules the second motion out
 _CONFIDENCE = 0.999
 _DRAWS = 200  # enough when 40% of the matches are right
 
@@ -30,7 +28,7 @@ def from_points(
     camera: Camera, rays: np.ndarray, matches: Matches, depths: Depths
 ) -> np.ndarray | None:
     matches = matches.where(depths.known[matches.rows])
-    if len(matches.rows) < MIN_POINTS:
+    if len(matches.rows) < MIN_DEPTHS:
         return None
     # A point that cannot be told from infinity is put one sigma from it.
     inverse = np.maximum(depths.inverse[matches.rows], depths.weight[matches.rows] ** -0.5)
@@ -44,20 +42,25 @@ def from_points(
         confidence=_CONFIDENCE,
         flags=cv2.SOLVEPNP_AP3P,
     )
-    if not found or len(agreeing) < MIN_POINTS / 2 or not np.isfinite([turn, shift]).all():
+    if not found or len(agreeing) < MIN_DEPTHS or not np.isfinite([turn, shift]).all():
         return None
     return pose_matrix(cv2.Rodrigues(turn)[0], shift)
 
 
 def from_plane(
-    camera: Camera, rays: np.ndarray, matches: Matches, depths: Depths | None
+    camera: Camera, rays: np.ndarray, matches: Matches, depths: Depths | None, has_outliers: bool
 ) -> list[np.ndarray]:
-    """The two motions that explain the homography of the largest plane (Faugeras and Lustman)."""
+    """The two motions of the plane that fits the matches best, if they lie near one.
+
+    They are the decompositions of its homography (Faugeras and Lustman, 1988).
+    """
     new = camera.pixels(rays[matches.rows])
-    homography, on_plane = cv2.findHomography(
-        new, matches.pixels, cv2.RANSAC, _OFF_PLANE_PIXELS, maxIters=_PLANE_DRAWS
-    )
-    if homography is None or on_plane.mean() < _FLAT:
+    homography, _ = cv2.findHomography(new, matches.pixels, cv2.LMEDS if has_outliers else 0)
+    if homography is None:
+        return []
+    misses = cv2.perspectiveTransform(new[None], homography)[0] - matches.pixels
+    variances = matches.covariances.trace(axis1=1, axis2=2)
+    if np.median((misses**2).sum(axis=1) / variances) > _OFF_PLANE**2:
         return []
     _, turns, shifts, normals = cv2.decomposeHomographyMat(homography, camera.matrix)
     distance = 1.0  # of the plane, which is the shifts' unit

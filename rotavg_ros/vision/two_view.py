@@ -15,6 +15,7 @@ from rotavg_ros.formats.images.opencv import cv2
 from rotavg_ros.vision.patches import Matches
 
 MIN_POINTS = 25  # Chance agreement among wrong matches reaches about half of this.
+MIN_DEPTHS = 10  # of those points, which only have to add the length
 _STEPS = 10
 _DAMPING = 1e-12  # keeps a direction that no point measures finite, with a huge variance
 _CAUCHY = 2.4  # sigmas at which a point has half its weight: 95% efficient on Gaussian errors
@@ -109,7 +110,7 @@ def refine(
         if step @ hessian @ step < noise:  # The step is within the pose's own uncertainty.
             break
     agree = squares < _GATE**2 * noise
-    if agree.sum() < MIN_POINTS or (depths and fit.prior.known[agree].sum() < MIN_POINTS):
+    if agree.sum() < MIN_POINTS or (depths and fit.prior.known[agree].sum() < MIN_DEPTHS):
         return None
     shared = _jackknife(fit.rays, hessian, weighted.swapaxes(1, 2) @ jacobian, pulls)
     kept, result = matches.where(agree), Depths.unknown(len(rays))

@@ -11,7 +11,7 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
-from rclpy.serialization import serialize_message
+from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 from std_srvs.srv import Trigger
@@ -24,21 +24,41 @@ from rotavg_ros.ros.wire.qos import latched
 from .harness import TIMEOUT, node_command, positions, run, xyz
 
 pytest.importorskip("cv2")
+from vision import lenses
 from vision.scene import POSES, pair
 
-from benchmarks import rendering
+from benchmarks import drivers, rendering
 
 PERIOD = 10**8
+
+
+def serialized(message):
+    return bytes(drivers.STORE.serialize_cdr(message, message.__msgtype__))
 
 
 class Camera:
     """Starts the front-end beside a rig's back-end, and publishes to it."""
 
-    def __init__(self, rig, stack, sides=("left", "right"), qos=100, env=None, **parameters):
+    def __init__(
+        self,
+        rig,
+        stack,
+        sides=("left", "right"),
+        qos=100,
+        env=None,
+        topic="image_rect",
+        **parameters,
+    ):
         self.rig, node = rig, rig.node
-        self.images = [node.create_publisher(Image, f"{side}/image_rect", qos) for side in sides]
-        self.infos = [node.create_publisher(CameraInfo, f"{s}/camera_info", qos) for s in sides]
-        command = node_command(*rig.ros_arguments[1:], name="rotavg_frontend", **parameters)
+        self.images = [node.create_publisher(Image, f"{side}/{topic}", qos) for side in sides]
+        self.infos = [
+            node.create_publisher(CameraInfo, f"{s}/camera_info", qos)
+            for s in sides
+            if s != "depth"
+        ]
+        remappings = (word for s in sides for word in ("-r", f"{s}/image_rect:={s}/{topic}"))
+        arguments = *rig.ros_arguments[1:], *remappings
+        command = node_command(*arguments, name="rotavg_frontend", **parameters)
         self.process = stack.enter_context(subprocess.Popen(command, env=os.environ | (env or {})))
         stack.callback(self.process.kill)
         self.processed = rig.listen(Header, "rotavg_frontend/processed", latched(1000))
@@ -152,6 +172,22 @@ def test_one_best_effort_camera_without_stamps_with_tf_and_tracks(camera, genera
     assert xyz(last.transform.translation) == pytest.approx((z, -x, -y), abs=0.3)
     blue, green, _ = np.reshape(tracks[-1].data, (-1, 3)).T
     assert (tracks[-1].height, tracks[-1].width) == rendering.SHAPE and (blue != green).any()
+
+
+@pytest.mark.parametrize("partner", ["right", "depth"])
+def test_raw_images_are_rectified(camera, partner):
+    raw, infos = camera(sides=["left", partner], topic="image_raw"), lenses.pair("plumb_bob")
+    for publisher, info in zip(raw.infos, infos, strict=False):
+        publisher.publish(serialized(drivers.camera_info(info, 0)))
+    for frame in range(3):
+        left, metres = lenses.shoot("plumb_bob", frame, 0)
+        millimetres = drivers.image((1000 * metres).astype(np.uint16), "16UC1", frame * PERIOD)
+        right = lenses.shoot("plumb_bob", frame, 1)[0]
+        depth = deserialize_message(serialized(millimetres), Image)
+        raw.send(frame * PERIOD, [left, right if partner == "right" else depth])
+    raw.rig.wait(lambda: len(raw.odometry) == 3)
+    truth = np.linalg.solve(POSES[0], POSES[2])[:3, 3]
+    assert xyz(raw.odometry[-1].pose.pose.position) == pytest.approx(truth, abs=0.02)
 
 
 def test_frames_that_come_too_fast_are_dropped_and_counted(camera):

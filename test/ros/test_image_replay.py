@@ -17,10 +17,11 @@ from rotavg_ros.formats.trajectories import read_trajectory
 from .harness import ROOT, TIMEOUT, installed, node_command, run, started
 
 pytest.importorskip("cv2")
+from vision import lenses
 from vision.scene import POSES, pair
 from vision.test_sources import LEFT, PERIOD, RIGHT, START, write_bag
 
-from benchmarks import rendering
+from benchmarks import drivers, rendering
 
 ROTAVG, PLAYER = installed("rotavg"), installed("rotavg_player")
 
@@ -77,6 +78,19 @@ def test_a_bag_loses_nothing_to_a_volatile_back_end_or_a_short_queue(start, tmp_
     assert result.stamps_ns.tolist() == [START + n * PERIOD for n in range(3)]
     truth = np.linalg.solve(POSES[0], POSES[:3])[:, :3, 3]
     assert result.positions == pytest.approx(truth, abs=0.02)
+
+
+def test_a_bag_of_raw_images_with_depth_is_rectified_once(start, tmp_path):
+    rig, output = start(), tmp_path / "out.tum"
+    shots = ((*lenses.shoot("plumb_bob", n, 0), START + n * PERIOD) for n in range(3))
+    published = (m for shot in shots for m in drivers.realsense(lenses.pair("plumb_bob")[0], *shot))
+    bag = drivers.write_bag(tmp_path / "bag", published)
+    with front_end(rig, rectify="always"):
+        done = run(*PLAYER, bag, "--rate=0", "-o", output, *rig.ros_arguments)
+        assert done.returncode == 0, done.stderr
+    assert "/camera/color/image_raw and /camera/aligned_depth_to_color/image_raw" in done.stdout
+    truth = np.linalg.solve(POSES[0], POSES[:3])[:, :3, 3]
+    assert read_trajectory(output).positions == pytest.approx(truth, abs=0.02)
 
 
 def test_frames_dropped_at_a_fixed_rate_are_counted_and_said(start, folder):

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
+
 from benchmarks import rendering
 from rotavg_ros.vision.front_end import FrontEnd
 from rotavg_ros.vision.settings import Tracking
@@ -14,6 +16,10 @@ MONO = replace(rendering.CAMERA, baseline=0.0)
 @cache
 def pair(frame):
     return rendering.render(POSES[frame : frame + 1], seed=frame)[0]
+
+
+def with_depth(frame):
+    return rendering.shoot(POSES[frame], np.random.default_rng(frame))
 
 
 def front_end(stereo=True, **settings):

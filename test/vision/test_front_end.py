@@ -1,15 +1,21 @@
 """The front-end on rendered images, whose poses are exact."""
 
+from dataclasses import replace
+
+import cv2
 import numpy as np
 import pytest
 
 from benchmarks import rendering
 from rotavg_ros import Backend, Config, RotavgError
 from rotavg_ros.evaluation.metrics import evaluate
+from rotavg_ros.formats.images.camera import Camera
+from rotavg_ros.vision.front_end import FrontEnd
 from rotavg_ros.vision.places import Places
 from rotavg_ros.vision.scale import Scale
+from rotavg_ros.vision.settings import Tracking
 
-from .scene import POSES, ends, feed, front_end, pair
+from .scene import MONO, POSES, ends, feed, front_end, pair, with_depth
 
 
 def misses(edges, frames=None):
@@ -86,7 +92,43 @@ def test_lost_tracking_starts_a_component_and_invents_no_edge(stereo):
 def test_one_stray_frame_breaks_nothing():
     tracker = front_end(near_edges=1)
     assert ends(feed(tracker, [0, 1, 45, 2])) == [(0, 1), (1, 2)]
-    assert tracker.counts.tracking_lost == 0
+    assert (tracker.counts.tracking_lost, tracker.counts.frames_unmatched) == (0, 1)
+
+
+@pytest.mark.parametrize("stereo", [True, False])
+def test_a_lost_part_is_found_again_at_once(stereo):
+    frames = [0, 1, 2, 3, 45, 46, 47, 1, 2, 3]
+    tracker, backend = front_end(stereo, camera_height=rendering.HEIGHT), Backend()
+    edges = feed(tracker, frames, keys=range(len(frames)))
+    backend.add_edges(edges)
+    backend.optimize()
+    assert (tracker.counts.tracking_lost, tracker.counts.frames_unmatched) == (2, 0)
+    assert backend.trajectory().components.tolist() == [0] * 4 + [1] * 3 + [0] * 3
+    assert sum(edge.source < 4 and edge.target == 8 for edge in edges) >= 2
+    assert misses(edges, frames)[1] < 1
+
+
+def test_depth_images_with_holes_give_metres():
+    tracker, edges = FrontEnd(replace(MONO, has_depth=True), Tracking()), []
+    for frame in range(5):
+        image, metres = with_depth(frame)
+        metres[::3], metres[:, 100:200], metres[metres > 15] = 0, np.nan, np.inf
+        edges += tracker.track(frame, 0, image, metres).edges
+    assert len(edges) == 9 and max(misses(edges)) < 0.1
+    with pytest.raises(RotavgError, match="no depth"):
+        tracker.track(5, 0, image, np.zeros_like(metres))
+    with pytest.raises(RotavgError, match="not registered: 256x160, not 512x160"):
+        tracker.track(5, 0, image, metres[:, ::2])
+
+
+def test_large_images_are_tracked_at_half_their_size():
+    camera = Camera(900.0, 900.0, 767.5, 239.5, rendering.CAMERA.baseline)
+    tracker = FrontEnd(camera, Tracking())
+    for frame in range(2):
+        large = (cv2.resize(image, None, fx=3, fy=3) for image in pair(frame))
+        tracked = tracker.track(frame, 0, *large)
+    assert max(misses(tracked.edges)) < 0.1
+    assert tracked.flow[:, 1, 0].max() > camera.cx * 1.8
 
 
 def test_noise_gives_no_edge():
@@ -138,7 +180,7 @@ def test_an_old_place_is_found_among_thousands():
     for descriptors in seen:
         places.add(descriptors)
     flips = np.packbits(rng.random((200, 256)) < 1 / 7, axis=1)
-    assert [places.likeliest(seen[place] ^ flips) for place in (0, 1234)] == [0, 1234]
+    assert [places.votes(seen[place] ^ flips).argmax() for place in (0, 1234)] == [0, 1234]
 
 
 def test_one_camera_without_a_height_gives_positions_in_its_own_unit():

@@ -1,20 +1,22 @@
 """Folders and bags as KITTI and its converters lay them out, whole and damaged."""
 
 import io
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from PIL import Image
-from rosbags.rosbag2 import Writer
-from rosbags.typesys import Stores, get_typestore
+from scipy.spatial.transform import Rotation
 
-from benchmarks import rendering
+from benchmarks import drivers, rendering
+from benchmarks.drivers import STORE, image
 from rotavg_ros import Edge, RotavgError
 from rotavg_ros.formats import rosbag
 from rotavg_ros.formats.bags import serialize
 from rotavg_ros.formats.images import pixels
 from rotavg_ros.formats.images.calibration import Calibration
+from rotavg_ros.formats.images.camera_info import CameraInfo
 from rotavg_ros.formats.images.pairing import Pairing
 from rotavg_ros.formats.images.sources import has_images, open_images, plays_as_images
 from rotavg_ros.formats.images.topics import Topics
@@ -24,11 +26,10 @@ from .scene import MONO, pair
 LEFT, RIGHT = rendering.CAMERA.projections
 START = 1_317_000_000 * 10**9
 PERIOD = 10**8
-STORE = get_typestore(Stores.ROS2_HUMBLE)
 
 
-def opened(path, left_topic="", right_topic="", **calibration):
-    topics = Topics(left_topic=left_topic, right_topic=right_topic)
+def opened(path, left_topic="", right_topic="", depth_topic="", **calibration):
+    topics = Topics(left_topic=left_topic, right_topic=right_topic, depth_topic=depth_topic)
     return open_images(path, Calibration(**calibration), topics)
 
 
@@ -98,53 +99,28 @@ def test_a_folder_says_what_it_lacks(folder, file, content, cause):
         opened(folder)
 
 
-def message(kind, *values):
-    return STORE.types[kind](*values)
-
-
-def header(stamp_ns):
-    time = message("builtin_interfaces/msg/Time", *divmod(stamp_ns, 10**9))
-    return message("std_msgs/msg/Header", time, "camera")
-
-
-def image(grey, encoding, stamp_ns):
-    if encoding == "png":
-        file = io.BytesIO()
-        Image.fromarray(grey).save(file, "PNG")
-        data = np.frombuffer(file.getvalue(), np.uint8)
-        return message("sensor_msgs/msg/CompressedImage", header(stamp_ns), "png", data)
-    data = grey if encoding == "mono8" else grey.repeat(3, axis=1)
-    layout = *grey.shape, encoding, 0, data.shape[1]
-    return message("sensor_msgs/msg/Image", header(stamp_ns), *layout, data.ravel())
-
-
 def info(projection):
     """K and D are of the camera before rectification, as in bags of KITTI's raw data."""
-    region = message("sensor_msgs/msg/RegionOfInterest", 0, 0, 0, 0, False)
-    matrices = np.full(5, -0.3), np.full(9, 984.0), np.eye(3).ravel(), np.array(projection)
-    return message("sensor_msgs/msg/CameraInfo", header(0), 0, 0, "", *matrices, 0, 0, region)
+    sensor = np.array([[400, 0, 285], [0, 400, 105], [0, 0, 1]])
+    lens = {"K": sensor, "D": (-0.37, 0.2, 0, 0, -0.07), "model": "plumb_bob"}
+    turn = Rotation.from_rotvec((0.004, -0.007, -0.01)).as_matrix()
+    return CameraInfo(np.array(projection), R=turn, size=rendering.SHAPE[::-1], **lens)
 
 
 def write_bag(path, cameras, encoding="mono8", skew_ns=0, stamped=True, without=()):
     """`cameras` maps image topics, left and right in turn, to their projections."""
-    connections = {}
-    with Writer(path, version=8) as writer:
 
-        def write(topic, time_ns, content):
-            kind = content.__msgtype__
-            if topic not in connections:
-                connections[topic] = writer.add_connection(topic, kind, typestore=STORE)
-            writer.write(connections[topic], time_ns, STORE.serialize_cdr(content, kind))
-
+    def published():
         for frame in range(3):
             for at, (topic, projection) in enumerate(cameras.items()):
                 time_ns = START + frame * PERIOD + at % 2 * skew_ns
                 if (frame, at) not in without:
-                    write(topic, time_ns, image(pair(frame)[at % 2], encoding, time_ns * stamped))
+                    yield topic, time_ns, image(pair(frame)[at % 2], encoding, time_ns * stamped)
                 if projection:
                     parent = topic.removesuffix("/compressed").rpartition("/")[0]
-                    write(f"{parent}/camera_info", time_ns, info(projection))
-    return path
+                    yield f"{parent}/camera_info", time_ns, drivers.camera_info(info(projection), 0)
+
+    return drivers.write_bag(path, published())
 
 
 def four(pattern, left=LEFT, right=RIGHT):
@@ -154,7 +130,7 @@ def four(pattern, left=LEFT, right=RIGHT):
 
 
 def assert_whole(footage):
-    assert (footage.camera, footage.length) == (rendering.CAMERA, 3)
+    assert (replace(footage.camera, size=None), footage.length) == (rendering.CAMERA, 3)
     assert outcomes(footage) == dict.fromkeys(range(3), True)
     assert [frame.stamp_ns for frame in footage.frames()] == [START + n * PERIOD for n in range(3)]
 
@@ -197,7 +173,7 @@ def test_topics_that_do_not_tell_must_be_named(tmp_path):
         opened(bag)
     with pytest.raises(RotavgError, match="--right-topic"):
         opened(bag, "cam0/image", "typo")
-    assert opened(bag, "cam0/image").camera == MONO
+    assert replace(opened(bag, "cam0/image").camera, size=None) == MONO
     footage = opened(bag, "cam0/image", "cam1/image")
     assert outcomes(footage) == {0: True, 1: "no right image", 2: True}
 

@@ -4,13 +4,17 @@ import subprocess
 import sys
 
 import pytest
+from scipy.spatial.transform import Rotation
 
-from benchmarks import rendering
+from benchmarks import recordings, rendering
 from rotavg_ros import Backend
 from rotavg_ros.cli.main import main
 from rotavg_ros.evaluation.metrics import evaluate
+from rotavg_ros.evaluation.runs import run_batch
 from rotavg_ros.formats.graphs import read_graph
 from rotavg_ros.formats.trajectories import read_trajectory
+from rotavg_ros.vision.front_end import FrontEnd
+from rotavg_ros.vision.settings import Tracking
 
 from .scene import POSES, pair
 
@@ -55,6 +59,28 @@ def test_kitti_06(data_dir, tmp_path, options, metres):
     backend = track(data_dir / "kitti/sequences/06", tmp_path / "06.g2o", *options)
     errors = evaluate(backend.trajectory(), read_trajectory(data_dir / "kitti/poses/06.txt"))
     assert errors.poses == 51 and errors.position_m < metres and errors.mean_deg < 0.2
+
+
+@pytest.mark.parametrize(
+    ("recording", "stereo", "frames", "degrees", "metres"),
+    [
+        (recordings.KITTI_RAW, True, slice(8), 0.1, 0.1),
+        (recordings.EUROC, True, slice(0, 36, 3), 0.15, 0.01),
+        (recordings.HOLOLENS, True, slice(60, 72), 0.5, 0.02),
+        (recordings.HOLOLENS, False, slice(62, 76, 3), None, None),
+        (recordings.FOX, False, slice(5, 12, 2), None, None),
+    ],
+)
+def test_real_cameras(data_dir, recording, stereo, frames, degrees, metres):
+    footage, truth = recording.open(data_dir, stereo), recording.true_poses(data_dir)
+    tracker, edges = FrontEnd(footage.camera, Tracking()), []
+    for frame in list(footage.frames())[frames]:
+        edges += tracker.track(frame.number, None, *frame.read()).edges
+    errors, sigmas = rendering.turn_errors_deg(edges, Rotation.from_quat(truth.quats_xyzw))
+    assert not ((errors > 5) & (sigmas < 1)).any() and errors.min() < 1
+    if stereo:
+        found = evaluate(run_batch(edges).backend.trajectory(), truth)
+        assert found.mean_deg < degrees and found.position_m < metres
 
 
 def test_kitti_00_recognises_its_street_after_a_gap(data_dir, tmp_path):

@@ -53,25 +53,26 @@ class Calibration:
         """Depth images are registered, and so have the left camera's calibration."""
         if left.info is None:
             raise RotavgError("no calibration: there is no camera_info; set --calib")
-        camera = left.info.rectified()
-        if self.rectify != "always" and left.info.is_of_another_sensor():
-            camera = replace(camera, turn=NO_TURN)  # Of such a calibration, only P holds.
-            left = left._replace(named_rectified=True)
-            right = right and right._replace(named_rectified=True)
-            depth = depth and depth._replace(named_rectified=True)
-        lens = self._lens(left)
+        camera, rectify = left.info.rectified(), self.rectify
+        if rectify != "always" and left.info.is_of_another_sensor():  # Only its P holds.
+            camera, rectify = replace(camera, turn=NO_TURN), "never"
+        lens = _lens(left, rectify)
         if depth:
-            return Rig(replace(camera, has_depth=True), lens, self._lens(depth))
+            return Rig(replace(camera, has_depth=True), lens, _lens(depth, rectify))
         if not right:
             return Rig(camera, lens)
         if lens and not right.info:
-            raise RotavgError("no calibration: the right camera has none; set --no-stereo")
+            raise RotavgError(
+                "no calibration: the right camera has none; give --calib left.yaml with a "
+                "right.yaml beside it, or set --no-stereo"
+            )
         baseline = self.baseline or _baseline(left.info, right.info)
-        return Rig(replace(camera, baseline=baseline), lens, self._lens(right))
+        return Rig(replace(camera, baseline=baseline), lens, _lens(right, rectify))
 
-    def _lens(self, stream: Stream) -> Lens | None:
-        is_raw = not stream.named_rectified if self.rectify == "auto" else self.rectify == "always"
-        return stream.info.lens() if is_raw and stream.info else None
+
+def _lens(stream: Stream, rectify: str) -> Lens | None:
+    is_raw = not stream.named_rectified if rectify == "auto" else rectify == "always"
+    return stream.info.lens() if is_raw and stream.info else None
 
 
 def _baseline(left: CameraInfo, right: CameraInfo | None) -> float:

@@ -22,7 +22,7 @@ def read_calibration(path: Path, colour: bool, stereo: bool) -> Pair:
     left, right_path = _Yaml(path), _right_file(path) if stereo else None
     right = _Yaml(right_path) if right_path else None
     if "intrinsics" not in left.entries:
-        return _ros(left), right and _ros(right)
+        return _ros(left), _ros(right) if right else None
     return _euroc_pair(left, right) if right else (_euroc(left), None)
 
 

@@ -57,7 +57,8 @@ class CameraInfo:
         is_distorted = any(self.D) or self.model == "equidistant"
         if not is_distorted and np.allclose(self.K, self._rectified_matrix()):
             return None
-        return Lens(self._as_sent(self.K), self.model if is_distorted else "", self.D)
+        model = self.model if self.model and is_distorted else "plumb_bob"
+        return Lens(self._as_sent(self.K), model, self.D)
 
     def is_of_another_sensor(self) -> bool:
         """Whether K cannot be of these images: the rectified view would lie beside them.

@@ -54,7 +54,8 @@ def by_list(path: Path) -> Listing:
     """A file with a time and a name in each row, as TUM RGB-D's rgb.txt."""
     if not path.exists():
         return Listing({})
-    times, files = [], []
+    times: list[Decimal] = []
+    files = []
     for number, fields in text.records(path):
         if not times and not any(map(text.is_number, fields)):
             continue  # a title, or the columns' names

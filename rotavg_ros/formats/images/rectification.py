@@ -22,7 +22,7 @@ class Lens:
     distortion: tuple[float, ...]
 
     def __post_init__(self) -> None:
-        if self.model and self.model not in _COEFFICIENTS:
+        if self.model not in _COEFFICIENTS:
             raise RotavgError(
                 f"unknown distortion model: {self.model!r}; use {', '.join(_COEFFICIENTS)}, "
                 "or rectified images with --rectify never"
@@ -37,7 +37,7 @@ class Lens:
 
     @property
     def _count(self) -> int:
-        return _COEFFICIENTS[self.model or "plumb_bob"]
+        return _COEFFICIENTS[self.model]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Rig:
         kinds = {None: "one camera", "right": "a stereo pair", "depth": "one camera with depth"}
         state = "taken as rectified"
         if self.left_lens:
-            state = f"raw, and rectified as {self.left_lens.model or 'plumb_bob'}"
+            state = f"raw, and rectified as {self.left_lens.model}"
         return f"{kinds[self.camera.partner]}, {state}"
 
     def rectified(self, left: np.ndarray, partner: np.ndarray | None) -> Images:
