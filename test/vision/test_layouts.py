@@ -76,6 +76,14 @@ def test_a_plain_folder_says_what_it_passes_over_and_what_it_lacks(tmp_path, cap
     assert not has_images(tmp_path)
 
 
+@pytest.mark.parametrize("rights", [["cam1_1.png"], ["1317000000.1.png", "1317000000.2.png"]])
+def test_images_are_not_paired_by_a_guess(tmp_path, calib, rights):
+    write(tmp_path / "left", ["cam0_0.png", "cam0_1.png"])
+    write(tmp_path / "right", rights)
+    with pytest.raises(RotavgError, match="cannot pair the images"):
+        opened(tmp_path, calib=calib)
+
+
 def test_a_video_is_told_how_to_become_images(tmp_path):
     (video := tmp_path / "my walk.MP4").write_bytes(bytes(100))
     for use in (opened, lambda path: plays_as_images(path, None, "")):

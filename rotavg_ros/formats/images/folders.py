@@ -24,10 +24,11 @@ def open_folder(layout: Layout, calibration: Calibration) -> Footage:
         partners = _paired(layout.left, layout.right if partner == "right" else layout.depth)
     lefts = layout.left.files
     stamps = frame_stamps(layout, sorted({*lefts, *partners}))
-    read_partner = pixels.from_file
+    read_partner, description = pixels.from_file, f"{layout.name}: {rig}"
     if partner == "depth":
         per_metre = calibration.depth_scale or layout.depth_per_metre
         read_partner = partial(pixels.depth_from_file, per_metre=per_metre)
+        description += f"; a metre of depth is {per_metre:g}"
 
     def read(number: int) -> Images:
         left = pixels.from_file(_file(lefts, number, "left"))
@@ -37,7 +38,7 @@ def open_folder(layout: Layout, calibration: Calibration) -> Footage:
     def frames() -> Iterator[Frame]:
         return (Frame(number, stamp, partial(read, number)) for number, stamp in stamps.items())
 
-    return Footage(rig.camera, len(stamps), frames, f"{layout.name}: {rig}")
+    return Footage(rig.camera, len(stamps), frames, description)
 
 
 def frame_stamps(layout: Layout, numbers: list[int]) -> dict[int, int]:
@@ -67,11 +68,13 @@ def _rig(layout: Layout, calibration: Calibration) -> Rig:
 
 def _paired(left: Listing, other: Listing) -> dict[int, Path]:
     """The other camera's files, under the numbers of the left one's."""
-    if left.stamps_ns is None and other.stamps_ns is None:
-        return other.files
     if left.stamps_ns is None or other.stamps_ns is None:
-        files = " with ".join(str(next(iter(side.files.values()))) for side in (left, other))
-        raise RotavgError(f"cannot pair {files}: only one name is a time; set --no-stereo")
+        by_order = left.is_only_ordered or other.is_only_ordered
+        if left.stamps_ns or other.stamps_ns or (by_order and len(left.files) != len(other.files)):
+            folders = " with ".join(str(min(side.files.values()).parent) for side in (left, other))
+            cure = "name them alike, by a number or a time, or set --no-stereo"
+            raise RotavgError(f"cannot pair the images of {folders}: {cure}")
+        return other.files
     shots = sorted(
         (stamp_ns, side, number)
         for side, stamps_ns in enumerate((left.stamps_ns, other.stamps_ns))

@@ -25,6 +25,7 @@ class Listing(NamedTuple):
 
     files: dict[int, Path]
     stamps_ns: list[int] | None = None
+    is_only_ordered: bool = False  # The names tell neither numbers nor times.
 
 
 def image_files(folder: Path) -> list[Path]:
@@ -39,7 +40,7 @@ def by_names(folder: Path) -> Listing:
     found = {file: _ONE_NUMBER.fullmatch(file.stem) for file in files}
     numbers = {file: Decimal(match[1]) for file, match in found.items() if match}
     if 2 * len(numbers) <= len(files):
-        return Listing(dict(enumerate(files)))
+        return Listing(dict(enumerate(files)), is_only_ordered=True)
     named = dict(sorted((number, file) for file, number in numbers.items()))
     if unused := sorted(set(files) - set(named.values())):
         cause = "whose names have no number of their own"

@@ -30,7 +30,14 @@ _PREFERRED_LEFT = (
     "^(?!.*_color(/compressed)?$)",  # image_proc's image_rect is grey, beside image_rect_color.
     _UNCOMPRESSED,
 )
-_PREFERRED_DEPTH = "depth", "(?<!/zstd)$", _REGISTERED, _RECTIFIED, _UNCOMPRESSED, "_raw"
+_PREFERRED_DEPTH = (
+    "depth",  # Infrared images may have 16 bits too.
+    "^(?!.*/(compressed|zstd)$)",  # Of the transports, compressedDepth is the one for depths.
+    _REGISTERED,
+    _RECTIFIED,
+    _UNCOMPRESSED,
+    "_raw",  # OpenNI publishes the same depths as `image` and as `image_raw`.
+)
 
 _log = logging.getLogger(__name__)
 
