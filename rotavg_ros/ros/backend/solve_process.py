@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
@@ -24,6 +25,13 @@ class SolveProcess:
         self._warn, self._lock = warn, threading.Lock()
         self._process: subprocess.Popen[bytes] | None = None
         self._is_stopped = False
+
+    def prepare_for(self, edge_count: int) -> None:
+        """Its imports take a second, for which the first loop should not wait."""
+        if edge_count >= _FEWEST_EDGES and self._lock.acquire(blocking=False):
+            with suppress(OSError):  # The next solve tries again, and warns.
+                self._running()
+            self._lock.release()
 
     def solve(self, request: Request) -> LastSolve:
         if len(request.edges) >= _FEWEST_EDGES:
@@ -41,7 +49,7 @@ class SolveProcess:
         self._is_stopped = True
         self._end()
 
-    def _ask(self, request: Request) -> LastSolve:
+    def _running(self) -> "subprocess.Popen[bytes]":
         if self._is_stopped:
             raise OSError("the node is stopping")
         if self._process is None:
@@ -52,7 +60,11 @@ class SolveProcess:
                 stdout=subprocess.PIPE,
                 start_new_session=True,
             )
-        requests, results = self._process.stdin, self._process.stdout
+        return self._process
+
+    def _ask(self, request: Request) -> LastSolve:
+        process = self._running()
+        requests, results = process.stdin, process.stdout
         assert requests and results
         pickle.dump(request, requests, pickle.HIGHEST_PROTOCOL)
         requests.flush()

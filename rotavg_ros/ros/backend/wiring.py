@@ -45,6 +45,8 @@ def wire(node: Node, parameters: Parameters, health: Health, active: threading.E
 
         def after_batch() -> None:
             solver.edges_arrived()
+            if not intake.session.localizer:
+                process.prepare_for(intake.session.edge_count)
             interpreter.graph_has(intake.session.edge_count)
 
         intake.on_keyframe.append(poses.publish_newest)
