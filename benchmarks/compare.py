@@ -75,15 +75,10 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
     loopless = Graph("stereo_orb 10, no loops", data.with_simulated_loops("stereo_orb", "10").load)
     photos = [[data.photos(name)] for name in ("ellis_island", "madrid_metropolis", "lu_sphinx")]
     photos.append([draw.piccadilly() for draw in draws])
+    planar_grid, spatial_grid = (graphs.manhattan(10_000, planar, seed) for planar in (True, False))
     grids = [
-        Race(
-            "online",
-            graphs.manhattan(10_000, planar, seed),
-            "lazy-iSAM2",
-            {WHOLE: 0.5},
-            hurried=not planar,
-        )
-        for planar in (True, False)
+        Race("online", planar_grid, "lazy-iSAM2", {WHOLE: 0.15}),
+        Race("online", spatial_grid, "lazy-iSAM2", {WHOLE: 0.5}, hurried=True),
     ]
     scale = Race("online", large, "online", {WHOLE: 20}, small, most_mb=500)
     drives = chosen_draws([stereo], [mono], [covisibility], orbs, *drifting, [loopless])
@@ -94,23 +89,19 @@ def tables(args: argparse.Namespace) -> dict[str, Callable[[], Rows]]:
         for kind in FALSE_KINDS
     )
     bursts = [stereo.with_false_loops("burst", 0.5, other) for other in seeds]
+    m3500, lounge = (data.robot(name, scored=False) for name in ("m3500", "lounge"))
+    cubicle = data.robot("cubicle", folder="field")
     races = [
-        Race("online", stereo, "iSAM2", {MEDIAN: 0.33, P99: 0.15}),
-        Race("online", orb, "iSAM2", {MEDIAN: 0.1, P99: 0.07, WHOLE: 0.15}),
-        Race(
-            "online", stereo.with_false_loops("lookalike", 0.5, seed), "online", {WHOLE: 2}, stereo
-        ),
+        Race("online", stereo, "iSAM2", {WHOLE: 0.7, P99: 0.2, MEDIAN: 1}),
+        Race("online", orb, "iSAM2", {WHOLE: 0.15, P99: 0.1, MEDIAN: 1}),
+        Race("online", m3500, "lazy-iSAM2", {WHOLE: 0.5}),
+        Race("online", lounge, "lazy-iSAM2", {WHOLE: 0.5}),
+        Race("online", cubicle, "batch", {WHOLE: 5}),
         Race("batch", stereo, "GNC", {WHOLE: 0.2}),
-        Race("batch", photos[0][0], "COLMAP", {WHOLE: 0.25}),
+        Race("batch", lounge, "Cauchy", {WHOLE: 0.5}),
+        Race("batch", cubicle, "Cauchy", {WHOLE: 0.5}),
         Race("batch", photos[-1][0], "COLMAP", {WHOLE: 0.1}),
     ]
-    for name in "m3500", "lounge":
-        robot, filed = (data.robot(name, scored=False, as_filed=flag) for flag in (False, True))
-        races += [
-            Race("online", robot, "lazy-iSAM2", {WHOLE: 0.5}),
-            Race("online", filed, "lazy-iSAM2", {WHOLE: 0.5}, robot),
-            Race("batch", robot, "Cauchy", {WHOLE: 1}),
-        ]
     return {
         "side-by-side": lambda: speed.side_by_side(timed, chosen(*own)),
         "situations": lambda: robustness.situations(

@@ -85,18 +85,18 @@ class PublicData:
 
         return Graph(f"{source} {sequence}, simulated loops", load)
 
-    def robot(self, name: str, scored: bool = True, as_filed: bool = False) -> Graph:
+    def robot(self, name: str, scored: bool = True, folder: str = "robots") -> Graph:
         """A classic graph's optimum stands for its truth; the odometry, if it is not `scored`."""
 
         def load() -> Loaded:
-            folder, drive = self.folder / "robots", name.removesuffix("_start")
-            edges = read_graph(folder / f"{name}.g2o").edges
-            optimum = folder / f"{drive}_reference.g2o"
-            file = optimum if optimum.exists() else folder / f"{drive}_truth.g2o"
+            files, drive = self.folder / folder, name.removesuffix("_start")
+            edges = read_graph(files / f"{name}.g2o").edges
+            optimum = files / f"{drive}_reference.g2o"
+            file = optimum if optimum.exists() else files / f"{drive}_truth.g2o"
             truth = read_trajectory(file) if scored else dead_reckoning(edges)
-            return edges if as_filed else in_arrival_order(edges, numbered(edges)[0]), truth
+            return in_arrival_order(edges, numbered(edges)[0]), truth
 
-        return Graph(f"{name} in the file's order" if as_filed else name, load)
+        return Graph(name, load)
 
     def photos(self, scene: str) -> Graph:
         folder = self.folder / "photo"

@@ -53,8 +53,8 @@ class Rig:
         self.wait(self._optimize.call_async(Trigger.Request()).done)
 
     def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        stats = (text.rpartition(")")[2].split() for text in self._of_each_process("stat"))
+        return sum(int(fields[11]) + int(fields[12]) for fields in stats) / os.sysconf("SC_CLK_TCK")
 
     def peak_mb(self) -> float:
         return self._megabytes("VmHWM:")
@@ -63,8 +63,15 @@ class Rig:
         return self._megabytes("VmRSS:")
 
     def _megabytes(self, field: str) -> float:
-        status = Path(f"/proc/{self._process.pid}/status").read_text()
-        return int(status.partition(field)[2].split()[0]) / 1024
+        statuses = self._of_each_process("status")
+        return sum(int(status.partition(field)[2].split()[0]) for status in statuses) / 1024
+
+    def _of_each_process(self, file: str) -> list[str]:
+        """The node's, and that of the process in which it solves."""
+        node = self._process.pid
+        tasks = Path(f"/proc/{node}/task").glob("*/children")
+        children = [pid for task in tasks for pid in task.read_text().split()]
+        return [Path(f"/proc/{pid}/{file}").read_text() for pid in (node, *children)]
 
 
 @contextmanager

@@ -95,13 +95,19 @@ def races(run: Runner, entries: list[Race]) -> Rows:
         elif race.hurried:
             runner = replace(run, without=(race.rival,))
         theirs = outcome(runner, race.rival, graph)
-        rival = f"rotavg on {graph.name}" if race.rival == race.mode else race.rival
-        for measure in (
-            (MEDIAN, P99, READ, WHOLE, MEMORY) if race.mode == "online" else (WHOLE, MEMORY)
-        ):
+        rival = accuracy.TITLES.get(race.rival, race.rival)
+        if race.rival_graph:
+            rival = f"rotavg on {graph.name}"
+        for measure in (WHOLE, P99, MEDIAN, READ, MEMORY):
+            if measure not in (WHOLE, MEMORY) and not _times_updates(race):
+                continue
             cells = measure.cell(ours), rival, measure.cell(theirs)
             ratio = _ratio(measure, ours, theirs, runner)
             yield [race.name, measure.name, *cells, ratio, _goal(race, measure)]
+
+
+def _times_updates(race: Race) -> bool:
+    return race.rival in ("iSAM2", "online")
 
 
 def _ratio(measure: Measure, ours: Outcome | str, theirs: Outcome | str, runner: Runner) -> str:
