@@ -66,11 +66,15 @@ class FixTrack:
         by_side = np.array([self._errors(a, b, Q) for Q in (self._before[a], self._after[b])])
         self._jumps = by_side[0]
         self.squared_jumps = _squares(by_side, self._covariances(a, b)).min(axis=0)
-        if (known or len(fixes)) > NEIGHBOURS / 2:  # The receiver may claim too little.
-            expected = 2 * gammaincinv(self.dimensions / 2, hyper.CLEAN_PRIOR_SHARE)
-            excess = max(_clean_quantile(self.squared_jumps[self._clean]) / expected, 1)
+        if (known or len(fixes)) > NEIGHBOURS / 2:
+            # A jump must stand out whoever claims too little: both, or the receiver alone.
+            unmeasured = np.eye(3) - self._measured_by_both(a, b)  # There the errors are zero.
+            by_receiver = _squares(by_side, self._noise[a] + self._noise[b] + unmeasured).min(
+                axis=0
+            )
+            excess, of_receiver = self._excess(self.squared_jumps), self._excess(by_receiver)
+            self.squared_jumps = np.minimum(self.squared_jumps / excess, by_receiver / of_receiver)
             self._noise = self._noise * excess
-            self.squared_jumps /= excess
 
     def log_densities(self, a: np.ndarray, later: int) -> tuple[np.ndarray, np.ndarray]:
         """Of a `later` fix, given each of the fixes a: if the odometry holds, and if not."""
@@ -107,6 +111,11 @@ class FixTrack:
         turn = so3.nearest((before.T @ after)[None]) if self.dimensions > 1 else None
         keyframes = self.fixes.keyframe
         return Displacement(keyframes[a], keyframes[b], before.T @ error / self._scale, turn)
+
+    def _excess(self, squares: np.ndarray) -> float:
+        """The factor by which the clean ones of these squared errors exceed chi-squared."""
+        expected = 2 * gammaincinv(self.dimensions / 2, hyper.CLEAN_PRIOR_SHARE)
+        return max(_clean_quantile(squares[self._clean]) / expected, 1)
 
     def _at_random(self, metres: np.ndarray) -> np.ndarray:
         return -self.dimensions * np.log(metres) - _JUMP_NATS
