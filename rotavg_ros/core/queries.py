@@ -142,7 +142,7 @@ class Queries:
             ends, rows = self._back_to(uncertainty.keyframe_count, keyframes)
             covariance = uncertainty.of_sum(ends, [1, -1][: len(ends)], pose.t)
             if len(rows):
-                tail = arrived.edges[rows].in_units(published.solution.units)
+                tail = published.solution.in_one_unit(arrived.edges[rows])
                 covariance += uncertainty.of_steps(tail, poses.take(tail.j), pose.t)
         if relative_to is None and published.solution.alignment:
             covariance = with_curved_swing(covariance)
@@ -239,7 +239,7 @@ class Queries:
             weights=self.verdicts(arrived, published).weights,
         )
         order = self._graph.timeline(arrived.keyframes, arrived.edges)[0]
-        edges, sensors = arrived.edges.in_units(solution.units), self._sensors(arrived, published)
+        edges, sensors = solution.in_one_unit(arrived.edges), self._sensors(arrived, published)
         uncertainty = Uncertainty(edges, sensors, order, solution)
         self._kept = published, uncertainty
         return uncertainty

@@ -25,7 +25,7 @@ from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.modelled_edges import with_positions_as_sent
 from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.core.model.solution import Estimate, LearnedModel, Solution
-from rotavg_ros.core.model.unit_drift import LOG_UNIT
+from rotavg_ros.core.model.unit_drift import LOG_UNIT, TREND
 
 _MOST_JOININGS = 8  # a safeguard; each round mends at least the earliest drive that is misplaced
 
@@ -157,6 +157,7 @@ def solution_of(solved: SolvedDrive) -> Solution:
         model=LearnedModel(tree.motion, estimate.levels, estimate.calibration_prior, guess_sigmas),
         alignment=alignment,
         units=_units(solved),
+        unit_trend=_unit_trend(solved),
         lengths_drift=solved.lengths_drift,
     )
 
@@ -174,3 +175,11 @@ def _noise_over_stated(solved: SolvedDrive, learned_kinds: Iterable[str]) -> dic
 def _units(solved: SolvedDrive) -> np.ndarray | None:
     applied = solved.problem.tree.motion.log_units
     return None if applied is None else np.exp(applied + solved.estimate.states[LOG_UNIT][:, 0])
+
+
+def _unit_trend(solved: SolvedDrive) -> float:
+    """For each keyframe, where the state is for each usual step."""
+    if TREND not in solved.estimate.states:
+        return 0.0
+    path_length = np.median(solved.problem.tree.steps.path_lengths)
+    return float(solved.estimate.states[TREND][0, 0] * path_length)

@@ -24,7 +24,7 @@ def monocular_solve(
         )
     for _ in range(_MOST_SOLVES):
         in_units = measurements._replace(
-            edges=edges.in_units(np.exp(log_units)), log_units=log_units
+            edges=edges.in_units(np.exp(log_units[edges.parents])), log_units=log_units
         )
         solved = full_solve(in_units, config, required_log_odds, rng)
         change = solved.estimate.states[LOG_UNIT][:, 0]

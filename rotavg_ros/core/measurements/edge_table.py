@@ -152,11 +152,8 @@ class EdgeTable:
         """The keyframe that each edge was sent from."""
         return np.where(self.flipped, self.j, self.i)
 
-    def in_units(self, units: np.ndarray | None) -> "EdgeTable":
-        """With lengths and their sigmas times the parent's entry of `units`, or else the last."""
-        if units is None:
-            return self
-        multipliers = units.take(self.parents, mode="clip")
+    def in_units(self, multipliers: np.ndarray) -> "EdgeTable":
+        """With each edge's length and its sigmas times the unit that its parent had, (m,)."""
         covariance, rows = self.covariance.copy(), np.flatnonzero(self.has_covariance)
         by_axis = np.where(np.arange(6) < 3, multipliers[rows, None], 1.0)
         for row, factors in zip(rows, by_axis[:, :, None] * by_axis[:, None], strict=True):

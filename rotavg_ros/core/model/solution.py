@@ -83,6 +83,7 @@ class Solution:
     model: LearnedModel | None = None
     alignment: WorldAlignment | None = None  # With it, the poses stand in the priors' frame.
     units: np.ndarray | None = None  # (n,): for one camera, the length of each keyframe's unit
+    unit_trend: float = 0.0  # by how much its logarithm grows with each keyframe
     lengths_drift: bool = False  # as in `Status`
     fallback: str | None = None  # as in `Status`
 
@@ -104,6 +105,16 @@ class Solution:
     def length_correction(self) -> float:
         return self.alignment.length_correction if self.alignment else 1.0
 
+    def units_of(self, keyframes: np.ndarray | int) -> np.ndarray:
+        """After the last solved keyframe, the unit follows its trend."""
+        assert self.units is not None
+        solved = np.minimum(keyframes, len(self.units) - 1)
+        growth = np.clip(self.unit_trend * (keyframes - solved), -hyper.NEW_UNIT, hyper.NEW_UNIT)
+        return self.units[solved] * np.exp(growth)
+
+    def in_one_unit(self, edges: EdgeTable) -> EdgeTable:
+        """For edges as they were sent."""
+        return edges if self.units is None else edges.in_units(self.units_of(edges.parents))
+
     def with_true_lengths(self, edges: EdgeTable) -> EdgeTable:
-        """For edges as they were sent. A later keyframe has the unit of the last solved one."""
-        return edges.in_units(self.units).with_lengths_times(self.length_correction)
+        return self.in_one_unit(edges).with_lengths_times(self.length_correction)

@@ -29,7 +29,8 @@ class LivePoses:
     ) -> None:
         in_world = bool(calibrated_by and calibrated_by.alignment)
         self.solved, self.plane = plane.poses(solved, in_world) if plane else solved, plane
-        self._units = calibrated_by.units if calibrated_by else None
+        is_monocular = calibrated_by and calibrated_by.units is not None
+        self._units_of = calibrated_by.units_of if calibrated_by and is_monocular else None
         self._solved_count = solved.size
         self._tail: list[ScalarPose] = []
         self._length_correction, self._step_length = 1.0, 1.0
@@ -79,9 +80,7 @@ class LivePoses:
 
     def unit(self, keyframe: int) -> float:
         """What multiplies the lengths of the edges that were sent from it."""
-        if self._units is None:
-            return self._length_correction
-        return float(self._units[min(keyframe, len(self._units) - 1)])
+        return float(self._units_of(keyframe)) if self._units_of else self._length_correction
 
     def measured(self, graph: Graph, row: int, forward: bool) -> ScalarPose:
         """An edge, or unless `forward` its inverse, with its true length."""
