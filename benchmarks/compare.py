@@ -34,6 +34,7 @@ from rotavg_ros import RotavgError
 from rotavg_ros.evaluation.simulation import FALSE_KINDS
 
 SPEED_TABLES = ("speed", "warm-start", "reading", "odometry", "dense", "scale")
+NOT_IN_THE_DOCS = ("side-by-side", "warm-start", "reading", "odometry")
 SIMULATED_TABLES = ("side-by-side", "situations", "covariance", "probabilities", *SPEED_TABLES[2:])
 DATA_TABLES = (
     "robots",
@@ -148,8 +149,8 @@ def parse_arguments() -> argparse.Namespace:
     args = parser.parse_args()
     usual = [name for name in SPEED_TABLES if args.data or name in SIMULATED_TABLES]
     args.tables = args.tables or (["side-by-side"] if args.graph else usual)
-    if args.tables == ["all"]:  # The docs have no place for the first.
-        args.tables = names[1:] if args.docs else names
+    if args.tables == ["all"]:
+        args.tables = names
     if unknown := set(args.tables) - set(names):
         parser.error(f"no table is called {min(unknown)}; choose from {', '.join(names)}")
     if not args.data and (wanting := set(args.tables) & set(DATA_TABLES)):
@@ -170,7 +171,7 @@ def main() -> None:
             table = print_table(rows_of[name]())
         except (RotavgError, OSError) as error:
             raise SystemExit(f"error: {error}") from None
-        if args.docs:
+        if args.docs and name not in NOT_IN_THE_DOCS:
             update_docs(name, table)
 
 

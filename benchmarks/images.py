@@ -159,7 +159,7 @@ def main() -> None:
     add_docs_flag(parser)
     args = parser.parse_args()
     table = print_table(tables[args.table](args))
-    if args.docs:
+    if args.docs and args.table in ("accuracy", "cameras"):
         update_docs(f"images_{args.table}", table)
 
 

@@ -20,6 +20,7 @@ def fix(frame, point):
         0
     ].tolist()
     message.position_covariance = 0.03**2 * np.eye(3).ravel()
+    message.status.status = 0
     return message
 
 
