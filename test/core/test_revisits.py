@@ -1,5 +1,7 @@
 """What runs of loops show together: a carried robot, many drives, and places without a pose."""
 
+from itertools import chain
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,29 @@ def test_true_loops_to_many_earlier_drives_outweigh_a_false_run(seed):
     backend = solved(edges + false)
     assert backend.verdicts().accepted.tolist() == [True] * len(edges) + [False] * len(false)
     assert laps.error(backend.trajectory().positions, [*range(100)] * drives) < 1
+
+
+def test_after_a_step_that_measured_nothing_the_robot_may_be_anywhere():
+    """Each day begins somewhere in a large hall, and passes one place that looks like another."""
+    rng, lap = np.random.default_rng(0), 800
+    days = (range(first, first + 160) for first in (400, 100, 600, 250, 20))
+    places = [*range(lap), *chain.from_iterable(days)]
+
+    def measured(i, j, frame_i, frame_j):
+        return noisy(frame_i * laps.LAP / lap, frame_j * laps.LAP / lap, i, j, rng, 0.002, 0.0005)
+
+    edges, false = [], []
+    for k in range(1, len(places)):
+        if places[k] == places[k - 1] + 1:
+            edges.append(measured(k - 1, k, places[k - 1], places[k]))
+        else:
+            edges.append(Edge(k - 1, k, *STILL, covariance=1e8 * np.eye(6)))
+            alike = (places[k] + lap // 2) % lap
+            false += [measured(alike + n, k + 80 + n, 0, 0) for n in range(4)]
+        if k >= lap and k % 8 == 4:
+            edges.append(measured(places[k], k, places[k], places[k]))
+    backend = solved(edges + false)
+    assert backend.verdicts().accepted.tolist() == [True] * len(edges) + [False] * len(false)
 
 
 @pytest.mark.parametrize("stated", [np.diag([1.5] * 3 + [0.15] * 3) ** 2, None])

@@ -112,6 +112,14 @@ class OdometryTree:
         """The same tree, with other values for its edges."""
         return replace(self, edges=_modelled(self.forest, table, self.motion))
 
+    def with_restarts(self) -> "OdometryTree | None":
+        """As if the robot might be anywhere after each step that measured nothing, if any did."""
+        if self.motion.measured_parts(self.steps.table).any(axis=0).all():
+            return None
+        sigmas = _restart_sigmas(self.travelled.max(), self.motion)
+        motion = replace(self.motion, gap_sigmas=sigmas)
+        return replace(self, edges=_modelled(self.forest, self.edges.table, motion))
+
     def in_space(self, length_correction: float = 1.0) -> "OdometryTree":
         """Free to leave its plane, as another sensor may ask it to."""
         table = self.edges.table.with_lengths_times(length_correction)
@@ -156,11 +164,14 @@ def tree_costs(
 
 
 def gaps_before(keyframes: np.ndarray, path_length: float, motion: MotionStatistics) -> EdgeTable:
-    """A new component may be anywhere, like the far end of a false loop over the whole path."""
-    steps = max(hyper.FAR_MISS_SHARE_OF_PATH * path_length, hyper.GAP_STEPS)
-    sigmas = np.array([hyper.FAR_MISS_RAD, motion.step_length * steps])
-    gaps = EdgeTable.guessed(keyframes - 1, keyframes, sigmas)
+    gaps = EdgeTable.guessed(keyframes - 1, keyframes, _restart_sigmas(path_length, motion))
     return replace(gaps, has_translation=np.full(len(gaps), motion.space.part.any()))
+
+
+def _restart_sigmas(path_length: float, motion: MotionStatistics) -> np.ndarray:
+    """A new drive may be anywhere, like the far end of a false loop over the whole path."""
+    steps = max(hyper.FAR_MISS_SHARE_OF_PATH * path_length, hyper.GAP_STEPS)
+    return np.array([hyper.FAR_MISS_RAD, motion.step_length * steps])
 
 
 def step_path_lengths(steps: EdgeTable, motion: MotionStatistics) -> np.ndarray:

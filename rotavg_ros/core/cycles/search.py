@@ -14,6 +14,7 @@ from rotavg_ros.core.config import Config, may_calibrate
 from rotavg_ros.core.cycles.candidates import Candidates, Start
 from rotavg_ros.core.cycles.carried import breaks_between_revisits
 from rotavg_ros.core.cycles.hill_climb import HillClimb, Hypothesis
+from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.path_sums import hinges_of
 from rotavg_ros.core.cycles.problem import Inliers, Problem
 from rotavg_ros.core.cycles.revisits import Revisits
@@ -79,16 +80,22 @@ def _regroup_without_false_loops(short_cycles: ShortCycles, accepted: np.ndarray
 
 
 def _search_with_wrong_steps(problem: Problem, revisits: Revisits) -> tuple[Problem, Hypothesis]:
-    """With the steps as they were sent, or with guesses for some if that scores better."""
-    best = _Search(problem, revisits).best()
-    guessed = with_guessed_steps(problem.tree, problem.noise.levels, revisits)
-    if guessed is not None:
-        tree, gain = guessed
-        mended = replace(problem, tree=tree)
-        other = _Search(mended, revisits).best(to_beat=best.score - gain)
-        if other.score + gain > best.score:
-            return mended, other
-    return problem, best
+    """With the steps as they were sent; or, if that scores better, with restarts or guesses."""
+    found = problem, _Search(problem, revisits).best()
+    if restarted := problem.tree.with_restarts():
+        found = _better_of(*found, revisits, restarted, -hyper.CLEAR_NATS)
+    if guessed := with_guessed_steps(found[0].tree, problem.noise.levels, revisits):
+        found = _better_of(*found, revisits, *guessed)
+    return found
+
+
+def _better_of(
+    problem: Problem, best: Hypothesis, revisits: Revisits, tree: OdometryTree, gain: float
+) -> tuple[Problem, Hypothesis]:
+    """Of the `best` so far, and the best on another `tree`, whose score has a `gain` added."""
+    mended = replace(problem, tree=tree)
+    other = _Search(mended, revisits).best(to_beat=best.score - gain)
+    return (mended, other) if other.score + gain > best.score else (problem, best)
 
 
 def _search_with_breaks(

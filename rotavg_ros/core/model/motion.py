@@ -29,6 +29,7 @@ class MotionStatistics:
     step_length: float  # m
     step_angle: float  # rad; a turn by this much counts as a step too
     unmeasured_sigmas: np.ndarray  # (2,): a stated sigma beyond these means "not measured"
+    gap_sigmas: np.ndarray  # (2,): those of a step that was not measured
     place_steps: float  # how far apart the two ends of a place match lie; zero if nothing shows it
     # For one camera, (n,): the logarithms of the units by which lengths have been multiplied.
     log_units: np.ndarray | None = None
@@ -43,21 +44,16 @@ class MotionStatistics:
         step_angle = max(float(np.median(so3.angle(steps.i_R_j))), hyper.STEP_RAD)
         # Some front-ends put huge numbers on every step, and mean nothing by them.
         stated_sigmas = np.sqrt(np.median(steps.stated_variances, axis=1))
-        unmeasured = np.maximum(_gap_sigmas(step_length), _FAR_BEYOND_USUAL * stated_sigmas)
+        gap_sigmas = np.array([hyper.GAP_RAD, hyper.GAP_STEPS * step_length])
+        unmeasured = np.maximum(gap_sigmas, _FAR_BEYOND_USUAL * stated_sigmas)
         space = TwistSpace.spanning(edges.i_T_j, bool(edges.has_translation.any()))
-        return MotionStatistics(
-            space, step_length, step_angle, unmeasured, _place_size(edges) / step_length
-        )
+        place_steps = _place_size(edges) / step_length
+        return MotionStatistics(space, step_length, step_angle, unmeasured, gap_sigmas, place_steps)
 
     @cached_property
     def usual_sigmas(self) -> np.ndarray:
         """(2, 3): a usual robot's, by part and kind of edge."""
         return np.array([hyper.USUAL_RAD, hyper.USUAL_STEPS * self.step_length])
-
-    @cached_property
-    def gap_sigmas(self) -> np.ndarray:
-        """(2,): those of a step that was not measured."""
-        return _gap_sigmas(self.step_length)
 
     @property
     def place_sigmas(self) -> np.ndarray:
@@ -99,10 +95,6 @@ def _place_size(edges: EdgeTable) -> float:
         return 0.0
     size = float(np.percentile(np.abs(older - newer), _ONE_SIGMA_PERCENTILE))
     return size if size > hyper.USUAL_STEPS[LOOP] * np.median(steps.lengths) else 0.0
-
-
-def _gap_sigmas(step_length: float) -> np.ndarray:
-    return np.array([hyper.GAP_RAD, hyper.GAP_STEPS * step_length])
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
