@@ -54,8 +54,8 @@ def test_true_loops_to_many_earlier_drives_outweigh_a_false_run(seed):
 
 
 def test_a_carry_is_found_among_more_revisits_than_the_search_weighs():
-    rounds = Rounds(fix_every=0, carried_at=(4000,))
-    keyframes = [*rounds.mapping(), *rounds.working(4050)]
+    rounds = Rounds(fix_every=0, carried_at=(6000,))
+    keyframes = [*rounds.mapping(), *rounds.working(6050)]
     backend = solved([edge for keyframe in keyframes for edge in keyframe.edges])
     way = np.linalg.norm(keyframes[-1].position - keyframes[0].position)
     assert np.linalg.norm(backend.newest().position) == pytest.approx(way, abs=0.3)
