@@ -97,6 +97,16 @@ def test_heights_show_a_ride_in_a_lift_that_the_odometry_did_not_feel():
     assert run.backend.newest().position[:2] == pytest.approx(flat[:2], abs=0.5)
 
 
+def test_a_jump_of_twenty_sigmas_is_no_tail_of_the_noise():
+    edges = [changed(edge, stamp_ns=None) for edge in laps.steps(400, drift=1e-4)]
+    sigmas, rng = np.array([0.12, 0.12, 0.24]), np.random.default_rng(0)
+    places = {k: np.add(laps.truth(k).t, (0, 0, 6.5 * (k > 300))) for k in range(0, 401, 3)}
+    covariance = np.diag(sigmas**2)
+    fixes = [Prior(k, rng.normal(at, sigmas), covariance=covariance) for k, at in places.items()]
+    run = run_online(edges, more=GraphFile([], priors=fixes))
+    assert laps.error(run.live.positions[100:], range(100, 401)) < 3
+
+
 def test_a_jump_at_ten_fixes_a_second_is_short_for_all_its_fixes():
     """With stamps, it is the seconds that count."""
     steps = laps.steps(400, drift=1e-4)

@@ -25,7 +25,7 @@ _ROUNDS = 2  # of reweighting that heading
 _LEVER_SHARE = 0.02  # of the way: what the local heading and the scale may be off by
 _JOLT_WINDOW = 5  # steps, whose median outlasts a fault of two
 _AS_IT_IS = hyper.DETERMINED_RAD**-2  # the information that holds Q and s where fixes say nothing
-# An error over a long way has the loops' tail, and that tail has one again.
+# A fix's error has the loops' tail. The odometry's, over a long way, has a tail to that tail.
 _TAIL_SIGMAS = hyper.TAIL_SIGMAS ** np.arange(3)
 _TAIL_LOG_SHARES = np.log(hyper.TAIL_SHARE) * np.arange(3)
 _JUMP_NATS = 4.0  # the log of the room that a jump has: any direction, and sizes of 1 to 1000
@@ -80,13 +80,17 @@ class FixTrack:
         """Of a `later` fix, given each of the fixes a: if the odometry holds, and if not."""
         b = np.full(len(a), later)
         errors = self._errors(a, b, (self._before[a] + self._after[b]) / 2)
-        covariances, measured = self._covariances(a, b), self._measured_by_both(a, b)
-        within = measured @ covariances @ transposed(measured)
-        volumes = np.linalg.slogdet(2 * np.pi * within + np.eye(3) - measured)[1] / 2
-        by_tail = _squares(errors, covariances)[:, None] / _TAIL_SIGMAS**2 / -2
-        by_tail += _TAIL_LOG_SHARES - self.dimensions * np.log(_TAIL_SIGMAS)
-        metres = np.sqrt((errors**2).sum(axis=1) + np.trace(within, axis1=1, axis2=2))
-        return np.logaddexp.reduce(by_tail, axis=1) - volumes, self._at_random(metres)
+        of_fixes, of_odometry = self._noise[a] + self._noise[b], self._drift(a, b)
+        measured = self._measured_by_both(a, b)
+        tails = _TAIL_SIGMAS[:, None, None, None]
+        by_tail = np.minimum(tails, hyper.TAIL_SIGMAS) ** 2 * of_fixes + tails**2 * of_odometry
+        within = measured @ by_tail @ transposed(measured)
+        unmeasured = np.eye(3) - measured
+        volumes = np.linalg.slogdet(2 * np.pi * within + unmeasured)[1] / 2
+        log_densities = -_squares(errors, within + unmeasured) / 2 - volumes
+        if_holding = np.logaddexp.reduce(log_densities + _TAIL_LOG_SHARES[:, None])
+        metres = np.sqrt((errors**2).sum(axis=1) + np.trace(within[0], axis1=1, axis2=2))
+        return if_holding, self._at_random(metres)
 
     def log_densities_of_jumps(self, b: np.ndarray) -> np.ndarray:
         """Were each of these fixes off from the one before at random."""
@@ -129,13 +133,17 @@ class FixTrack:
         return times(self._measured_by_both(a, b), by_fixes - by_odometry)
 
     def _covariances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self._noise[a] + self._noise[b] + self._drift(a, b)
+
+    def _drift(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The odometry's part of those covariances."""
         _, of_shifts, way = self._sums[:, b] - self._sums[:, a]
         # The heading has drifted since the first of the fixes that gave it.
         first, keyframes = np.maximum(a - NEIGHBOURS, 0), self.fixes.keyframe
         by_noise = (self._sums[ROTATION, b] - self._sums[ROTATION, first]) / 3
         by_drift = (self._drift_rate * (keyframes[b] - keyframes[first]) / 2) ** 2
         drift = (of_shifts + (by_noise + by_drift + _LEVER_SHARE**2) * way**2) * self._scale**2
-        return self._noise[a] + self._noise[b] + drift[:, None, None] * np.eye(3)
+        return drift[:, None, None] * np.eye(3)
 
     def _fit_headings(self, a: np.ndarray, b: np.ndarray) -> None:
         """By Wahba's problem on the ways from each fix to the next, with Geman-McClure weights."""
