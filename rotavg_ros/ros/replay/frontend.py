@@ -1,5 +1,6 @@
 """The player's link to the front-end node: images go in, and the edges come back."""
 
+import time
 from typing import Any
 
 from nav_msgs.msg import Odometry
@@ -22,6 +23,8 @@ from rotavg_ros.ros.wire.images import DEPTH, image_message, info_messages, read
 from rotavg_ros.ros.wire.qos import latched
 
 _EDGES_KEPT = 1_000_000  # At a fixed rate, they are taken only at the end.
+# Two images at once overflow Fast DDS's shared memory, and it takes seconds to send the rest again.
+_PAUSE_SECONDS = 0.008
 
 
 class FrontendLink:
@@ -61,6 +64,7 @@ class FrontendLink:
         for publisher, image in zip(self._images, images, strict=False):
             assert image is not None
             publisher.publish(image_message(stamped, image))
+            time.sleep(_PAUSE_SECONDS)
 
     def wait_for_answer(self) -> None:
         """To the last frame that was sent."""
