@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
+from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.measurements.edge import Edge
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.results import Trajectory
@@ -24,8 +23,7 @@ def split_into_parts(
     rows = np.array([(row_of[a], row_of[b]) for a, b in links if a in row_of and b in row_of])
     if not len(rows):
         return []
-    graph = coo_matrix((np.ones(len(rows)), tuple(rows.T)), shape=(len(poses), len(poses)))
-    labels = connected_components(graph, directed=False)[1]
+    labels = components(len(poses), *rows.T)
     parts = [_rows(poses, np.flatnonzero(labels == label)) for label in np.unique(labels[rows])]
     return sorted(parts, key=len, reverse=True)
 
