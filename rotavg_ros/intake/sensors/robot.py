@@ -16,6 +16,7 @@ OdomPoseAt = Callable[[int], Poses | None]  # the robot's odom pose at a stamp, 
 
 # Extra sigma, as a fraction of a motion that is interpolated along a step: speed is not constant.
 _INTERPOLATION_SIGMA = 0.25
+_MOST_STEPS = 1000  # The first ones show the keyframes' axes, and the memory must stay flat.
 
 
 class Motion(NamedTuple):
@@ -54,7 +55,8 @@ class Robot:
             source_T_target = pose_of_edge(edge)
             key_T_last = source_T_target.inverse() if key == edge.target else source_T_target
             previous = StampedPose(last.stamp_ns, key_T_last)
-        self._steps.append(edge)
+        if len(self._steps) < _MOST_STEPS:
+            self._steps.append(edge)
         self._last = Keyframe(key, stamp_ns, previous)
         return self._last
 
