@@ -18,8 +18,9 @@ class Wiring:
         "have camera axes.",
         choices=tuple(TURNS),
     )
+    # After a lost fragment, Fast DDS delivers up to three seconds of frames at once.
     queue_size: int = setting(
-        20, "How many frames may wait. Beyond it, the oldest is dropped.", bounds=(1, 1000)
+        40, "How many frames may wait. Beyond it, the oldest is dropped.", bounds=(1, 1000)
     )
 
     def __post_init__(self) -> None:
