@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import laps
-from benchmarks.rounds import Rounds
 from benchmarks.situations import changed
 from rotavg_ros import Edge
 from rotavg_ros.core.algebra.poses import ORIGIN
@@ -51,14 +50,6 @@ def test_true_loops_to_many_earlier_drives_outweigh_a_false_run(seed):
     backend = solved(edges + false)
     assert backend.verdicts().accepted.tolist() == [True] * len(edges) + [False] * len(false)
     assert laps.error(backend.trajectory().positions, [*range(100)] * drives) < 1
-
-
-def test_a_carry_is_found_among_more_revisits_than_the_search_weighs():
-    rounds = Rounds(fix_every=0, carried_at=(6000,))
-    keyframes = [*rounds.mapping(), *rounds.working(6050)]
-    backend = solved([edge for keyframe in keyframes for edge in keyframe.edges])
-    way = np.linalg.norm(keyframes[-1].position - keyframes[0].position)
-    assert np.linalg.norm(backend.newest().position) == pytest.approx(way, abs=0.3)
 
 
 def test_after_a_step_that_measured_nothing_the_robot_may_be_anywhere():

@@ -1,6 +1,5 @@
 """The few revisits that the search decides between, and the odds that it starts from."""
 
-from collections.abc import Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -29,10 +28,7 @@ class Start(NamedTuple):
 class Candidates:
     """Arrays have one entry for each candidate; those "by start" have a row for each start."""
 
-    def __init__(
-        self, problem: Problem, revisits: Revisits, starts: list[Start], wanted: Sequence[int]
-    ) -> None:
-        """The `wanted` revisits get the first places."""
+    def __init__(self, problem: Problem, revisits: Revisits, starts: list[Start]) -> None:
         tree = problem.tree
         loops = np.flatnonzero(tree.edges.kinds[revisits.leaders] == LOOP)
         support = revisits.support[loops]
@@ -50,7 +46,6 @@ class Candidates:
             mixtures.append(mixture)
         has_moved = alone.edges.learning_weights >= 1
         at_best = np.where(has_moved, log_odds_by_start.max(axis=0), -np.inf)
-        at_best[np.isin(loops, wanted)] = np.inf
         chosen = _best_distinct(tree, revisits, loops, at_best)
 
         self.revisits = loops[chosen]

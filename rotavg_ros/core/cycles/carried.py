@@ -15,7 +15,7 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import diagonals
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.revisits import Revisits
-from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven_step
+from rotavg_ros.core.cycles.suspect_steps import Suspect, step_unevenness
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.mixture import Mixture
@@ -60,8 +60,10 @@ def breaks_between_revisits(
     noise = estimate.levels, estimate.calibration_prior
     cycles = tree.odometry.pair_cycles(earlier, later)
     disagree = Mixture().log_bayes_factors(cycles.densities(*noise)) < -hyper.WRONG_STEP_NATS
+    if not disagree.any():
+        return []
 
-    breaks = []
+    breaks, unevenness = [], step_unevenness(tree)
     for k in np.flatnonzero(disagree).tolist():
         one, other = successive[k]
         loops = tree.edges[np.array([one.last, other.first])]
@@ -72,7 +74,8 @@ def breaks_between_revisits(
         # The wrong step's cycle would close by chance, so only the better fit counts for it.
         if (against_false + fits.max() - fits[::-1] > hyper.WRONG_STEP_NATS).all():
             variances = diagonals(cycles[np.array([k])].covariance(*noise)) @ loops.space.parts
-            suspect = _suspect(tree, loops, fits, hyper.LARGE_SIGMAS * np.sqrt(variances.T))
+            sigmas = hyper.LARGE_SIGMAS * np.sqrt(variances.T)
+            suspect = _suspect(tree, unevenness, loops, fits, sigmas)
             if suspect:
                 breaks.append(Break([one.revisit, other.revisit], suspect))
     return breaks
@@ -112,7 +115,11 @@ def _odds_against_false(
 
 
 def _suspect(
-    tree: OdometryTree, loops: ModelledEdges, fits: np.ndarray, sigmas: np.ndarray
+    tree: OdometryTree,
+    unevenness: np.ndarray,
+    loops: ModelledEdges,
+    fits: np.ndarray,
+    sigmas: np.ndarray,
 ) -> Suspect | None:
     """The step lies between the two loops' newer ends, or else between their older ones."""
     poses = tree.odometry.poses
@@ -126,7 +133,7 @@ def _suspect(
     between = tree.steps_on(ends[:1], ends[1:]) & ~tree.steps.table.forced
     if not between.any() or tree.steps.table.is_guess[between].any():
         return None
-    step = most_uneven_step(tree, between)
+    step = int(np.where(between, unevenness, -1).argmax())
     moved = moves.take(order) @ poses.take(np.array([tree.edges.i[step], tree.edges.j[step]]))
     guess: Poses = moved.take(np.array([0])).inverse() @ moved.take(np.array([1]))
     return Suspect(np.array([step]), np.r_[so3.log(guess.R), guess.t], sigmas, 0.0)

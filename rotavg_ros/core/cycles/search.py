@@ -5,7 +5,6 @@ determinant. So hill_climb.py runs from several starts, with a loser put first, 
 for steps that look wrong. The best score wins.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
 
@@ -108,12 +107,10 @@ def _search_with_breaks(
     while breaks:
         table = with_guesses(tree.edges.table, [found.suspect for found in breaks])
         mended = replace(problem, tree=tree.with_table(table))
-        search = _Search(mended, revisits, [k for found in breaks for k in found.revisits])
-        other = search.best()
+        other = _Search(mended, revisits).best()
         holding = [found for found in breaks if other.accepted[found.revisits].all()]
         if len(holding) == len(breaks):
-            weighed = search.candidates.revisits  # The others are judged afterwards.
-            lost = revisits.support[weighed] @ (best.accepted & ~other.accepted)[weighed]
+            lost = revisits.support[best.accepted & ~other.accepted].sum()
             least = min(revisits.support[found.revisits].min() for found in breaks)
             return (mended, other) if lost < least else (problem, best)
         breaks = holding
@@ -133,18 +130,18 @@ def _starts(problem: Problem) -> list[Start]:
 
 
 class _Search:
-    def __init__(self, problem: Problem, revisits: Revisits, wanted: Sequence[int] = ()) -> None:
+    def __init__(self, problem: Problem, revisits: Revisits) -> None:
         tree = problem.tree
         self._problem, self._revisit_count = problem, len(revisits.sizes)
         self._starts = _starts(problem)
-        self.candidates = Candidates(problem, revisits, self._starts, wanted)
-        self._coarse = tree.odometry.coarse_for(self.candidates.leaders, hinges_of(tree.steps))
+        self._candidates = Candidates(problem, revisits, self._starts)
+        self._coarse = tree.odometry.coarse_for(self._candidates.leaders, hinges_of(tree.steps))
         self._odometry = self._coarse.linearized(tree.odometry.poses.take(self._coarse.kept))
         self._likeliest_levels = problem.noise.level_prior.peak()
 
     def best(self, to_beat: float = -np.inf) -> Hypothesis:
         """Over all revisits and keyframes. "None is true" competes too."""
-        candidates, levels = self.candidates, self._likeliest_levels
+        candidates, levels = self._candidates, self._likeliest_levels
         best = Hypothesis(
             score=self._problem.noise.level_prior.log_density(levels),
             accepted=np.zeros(len(candidates), bool),
@@ -162,7 +159,7 @@ class _Search:
 
     def _climb(self, start: int) -> HillClimb:
         return HillClimb(
-            self._problem, self.candidates, self._coarse, self._odometry, self._starts, start
+            self._problem, self._candidates, self._coarse, self._odometry, self._starts, start
         )
 
     def _from_other_starts(self, first: Hypothesis) -> Hypothesis:
@@ -173,13 +170,13 @@ class _Search:
                 could_be_cheaper = bool(first.estimate.calibration.any())
             else:
                 could_be_cheaper = self._has_raised_levels(first)
-            if could_be_cheaper or self.candidates.leaves_out_much(first.accepted, k):
+            if could_be_cheaper or self._candidates.leaves_out_much(first.accepted, k):
                 best = max(best, self._climb(k).run(), key=_BY_SCORE)
         return best
 
     def _with_losers_first(self, best: Hypothesis) -> Hypothesis:
         """The first winner may have chosen a calibration under which a true revisit fails."""
-        by_start = self.candidates.log_odds_by_start
+        by_start = self._candidates.log_odds_by_start
         losers = ~best.accepted & (by_start.max(axis=0) > -hyper.CLEAR_NATS)
         for loser in np.flatnonzero(losers)[:_RETRIES]:
             start = int(by_start[:, loser].argmax())
@@ -188,7 +185,7 @@ class _Search:
 
     def _without_the_weakest(self, best: Hypothesis) -> Hypothesis:
         """One false revisit may have raised the noise that it then hides in."""
-        at_worst = np.where(best.accepted, self.candidates.log_odds_by_start.min(axis=0), np.inf)
+        at_worst = np.where(best.accepted, self._candidates.log_odds_by_start.min(axis=0), np.inf)
         are_few = 1 < best.accepted.sum() <= _FEW
         if not (are_few and at_worst.min() < 0 and self._has_raised_levels(best)):
             return best
@@ -200,7 +197,7 @@ class _Search:
     def _in_full(self, coarse: Hypothesis) -> Hypothesis:
         """Each keyframe moves with the kept one before it."""
         accepted = np.zeros(self._revisit_count, bool)
-        accepted[self.candidates.revisits[coarse.accepted]] = True
+        accepted[self._candidates.revisits[coarse.accepted]] = True
         moves = coarse.estimate.poses @ self._odometry.poses.inverse()
         poses = moves.take(self._coarse.number) @ self._problem.tree.odometry.poses
         return Hypothesis(coarse.score, accepted, coarse.estimate._replace(poses=poses))

@@ -69,9 +69,10 @@ def suspect_steps(tree: OdometryTree, testable: np.ndarray, failing: int | None)
     return suspects
 
 
-def most_uneven_step(tree: OdometryTree, among: np.ndarray) -> int:
+def step_unevenness(tree: OdometryTree) -> np.ndarray:
+    """How far each step is from its neighbours' median, over what is usual."""
     motions, smooth, usual = _smoothed_motions(tree)
-    return int(np.where(among, (_sizes(motions - smooth) / usual).max(axis=0), -1).argmax())
+    return (_sizes(motions - smooth) / usual).max(axis=0)
 
 
 def with_guesses(table: EdgeTable, suspects: list[Suspect]) -> EdgeTable:
