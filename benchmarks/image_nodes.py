@@ -23,7 +23,7 @@ from benchmarks.report import add_docs_flag, print_table, update_docs
 from rotavg_ros.core.results import Trajectory
 from rotavg_ros.formats import rosbag
 from rotavg_ros.ros.wire.cdr import odometry_view, path_poses
-from rotavg_ros.ros.wire.images import DEPTH, read_counts
+from rotavg_ros.ros.wire.images import QUEUE_DEPTH, read_counts
 from rotavg_ros.ros.wire.qos import latched
 
 
@@ -73,7 +73,9 @@ def _remappings(run: Run) -> dict[str, str]:
 def _publish(rig: Rig, run: Run, bag: Path) -> dict[int, float]:
     """When each stamp's first message was sent."""
     publishers = {
-        topic: rig.node.create_publisher(CameraInfo if "info" in own else Image, topic[1:], DEPTH)
+        topic: rig.node.create_publisher(
+            CameraInfo if "info" in own else Image, topic[1:], QUEUE_DEPTH
+        )
         for own, topic in _remappings(run).items()
     }
     rig.wait(lambda: all(publisher.get_subscription_count() for publisher in publishers.values()))
@@ -94,7 +96,7 @@ def _play(rig: Rig, run: Run, bag: Path, data: Path) -> list[str]:
     paths: list[bytes] = []
     reports: list[bytes] = []
     rig.watch(
-        Header, "rotavg_frontend/processed", DEPTH, lambda t, m: done.update({stamp_of(m): t})
+        Header, "rotavg_frontend/processed", QUEUE_DEPTH, lambda t, m: done.update({stamp_of(m): t})
     )
     rig.watch(nav_msgs.msg.Odometry, "edges", 100_000, lambda _, raw: edges.append(raw))
     rig.watch(nav_msgs.msg.Path, "rotavg/path", latched(), lambda _, raw: paths.append(raw))

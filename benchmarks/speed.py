@@ -32,6 +32,7 @@ P99 = Measure("Loop update, p99", "ms", lambda o: np.percentile(o.loop_ms or np.
 READ = Measure("Reading all poses, median", "ms", lambda o: np.median(o.read_ms or np.nan))
 WHOLE = Measure("Whole run", "s", lambda o: o.seconds)
 MEMORY = Measure("Peak memory", "MB", lambda o: o.peak_mb)
+_TIMES_ITS_UPDATES = "iSAM2", "online"
 _MARGIN = 1.25  # on the time that a peer must take for the goal to be met
 
 
@@ -98,16 +99,11 @@ def races(run: Runner, entries: list[Race]) -> Rows:
         rival = accuracy.TITLES.get(race.rival, race.rival)
         if race.rival_graph:
             rival = f"rotavg on {graph.name}"
-        for measure in (WHOLE, P99, MEDIAN, READ, MEMORY):
-            if measure not in (WHOLE, MEMORY) and not _times_updates(race):
-                continue
+        of_updates = (P99, MEDIAN, READ) if race.rival in _TIMES_ITS_UPDATES else ()
+        for measure in (WHOLE, *of_updates, MEMORY):
             cells = measure.cell(ours), rival, measure.cell(theirs)
             ratio = _ratio(measure, ours, theirs, runner)
             yield [race.name, measure.name, *cells, ratio, _goal(race, measure)]
-
-
-def _times_updates(race: Race) -> bool:
-    return race.rival in ("iSAM2", "online")
 
 
 def _ratio(measure: Measure, ours: Outcome | str, theirs: Outcome | str, runner: Runner) -> str:

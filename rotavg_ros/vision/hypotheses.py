@@ -23,7 +23,7 @@ from rotavg_ros.vision.patches import Matches
 from rotavg_ros.vision.two_view import MIN_POINTS, Depths, Fit, Motion, refine, robust_costs
 
 _DISTINCT = np.radians(1.0)  # Motions that turn more alike than this are one.
-_Z = 4.0  # of Vuong's test; high, since matches share some errors, such as a rolling shutter's
+_VUONG_Z = 4.0  # high, since matches share some errors, such as a rolling shutter's
 _RIVAL_PROBABILITY = 0.5  # that a rival which is not beaten is the true motion
 
 
@@ -45,8 +45,8 @@ def measure(
     fit = Fit(camera, rays, matches, depths)
     costs = np.zeros((len(motions), len(rays)))
     costs[:, matches.rows] = robust_costs([(fit, motion.old_T_new) for motion in motions])
-    standing = _unbeaten(costs)
-    motions, costs = [motions[row] for row in standing], costs[standing]
+    unbeaten = _unbeaten(costs)
+    motions, costs = [motions[row] for row in unbeaten], costs[unbeaten]
     if len(motions) > 1 and third_view:
         costs += _third_costs(camera, rays, third_view(), motions)
         motions = [motions[row] for row in _unbeaten(costs)]
@@ -88,7 +88,7 @@ def _unbeaten(costs: np.ndarray) -> list[int]:
     """The row with the least cost, and then the others that it does not beat."""
     order = np.argsort(costs.sum(axis=1))
     excess = costs[order] - costs[order[0]]
-    is_beaten = excess.sum(axis=1) > _Z * np.linalg.norm(excess, axis=1)
+    is_beaten = excess.sum(axis=1) > _VUONG_Z * np.linalg.norm(excess, axis=1)
     return order[~is_beaten].tolist()
 
 

@@ -36,10 +36,8 @@ class Loops:
 
     def close(self, keyframe: Keyframe) -> dict[int, Motion]:
         """The motions from old keyframes at the same place, under their keys."""
-        votes, parts = (
-            self._places.votes(keyframe.view.features.descriptors),
-            self._parts_of_places(),
-        )
+        votes = self._places.votes(keyframe.view.features.descriptors)
+        parts = self._parts_of_places()
         ranked = np.flatnonzero(votes)[np.argsort(-votes[votes > 0], kind="stable")]
         is_apart = parts[ranked] > 0
         loops = {}

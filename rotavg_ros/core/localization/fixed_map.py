@@ -18,7 +18,7 @@ from rotavg_ros.core.model.motion import MotionStatistics
 from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.uncertainty import ReportedNoise, Uncertainty
 
-_UP = np.array([[0.0], [0.0], [1.0]])
+UP = np.array([[0.0], [0.0], [1.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class FixedMap:
     @cached_property
     def usual_up(self) -> np.ndarray:
         """(3,): the world's z in the robot's axes, on average."""
-        return so3.rotate(so3.conjugate(self.poses.R), _UP).mean(axis=1)
+        return so3.rotate(so3.conjugate(self.poses.R), UP).mean(axis=1)
 
     def pose(self, keyframe: int) -> Poses:
         return self.poses.take(np.array([keyframe]))

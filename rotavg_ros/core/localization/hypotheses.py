@@ -25,9 +25,8 @@ from rotavg_ros.core.measurements.edge_table import TRANSLATION
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 
-_MOST_RIVALS = (
-    12  # Even with nine false loops to each true one, that one's rival lives to the next.
-)
+# Even with nine false loops to each true one, that one's rival lives to the next.
+_MOST_RIVALS = 12
 _MEMORY_LOOPS = 100  # over which the share of false loops, and the true ones' spacing, are taken
 _SPARE_NATS = 1.0  # A rival that falls this far below its start is dropped.
 NOWHERE = np.diag(np.repeat([hyper.UNKNOWN_HEADING_VARIANCE, UNMEASURED_VARIANCE], 3))
@@ -54,7 +53,8 @@ class Hypotheses:
     def __init__(self, filter: PoseFilter) -> None:
         self.leader, self.rivals = Hypothesis(filter), list[Hypothesis]()
         self._true_loops, self._false_loops = hyper.TRUE_COUNT, hyper.FALSE_COUNT
-        self._spacing, self._spacings = 1.0, 0  # keyframes between true loops; of how many
+        self._spacing = 1.0  # keyframes between true loops, on average
+        self._spacing_samples = 0
 
     def start_at(self, pose: Poses, covariance: np.ndarray, is_lost: bool = False) -> None:
         filter = self.leader.filter.restarted_at(pose, covariance)
@@ -73,12 +73,12 @@ class Hypotheses:
         """The result is against the hypothesis that led before."""
         leader, fitting, misfits = self.leader, list[Hypothesis](), []
         innovations = {h: observation.innovation(h.filter, lag) for h in (leader, *self.rivals)}
+        prior_log_odds = self._prior_log_odds(observation)
         for hypothesis, innovation in innovations.items():
-            log_odds = self._prior_log_odds(observation)
             if hypothesis.is_lost:
-                log_odds = min(log_odds, 0.0)
+                log_odds = min(prior_log_odds, 0.0)
             else:
-                log_odds += observation.log_bayes_factor(innovation, gate)
+                log_odds = prior_log_odds + observation.log_bayes_factor(innovation, gate)
             if log_odds > 0 and not innovation.needs_large_correction:
                 self._fuse(hypothesis, observation, innovation)
                 fitting.append(hypothesis)
@@ -98,7 +98,7 @@ class Hypotheses:
             self._count(is_true=bool(fitting))
         return innovations[leader]
 
-    def explain(self, observation: Observation) -> bool:
+    def any_has_fused(self, observation: Observation) -> bool:
         return any(observation in h.fused for h in (self.leader, *self.rivals))
 
     def log_odds(self, observation: Observation) -> float:
@@ -142,8 +142,8 @@ class Hypotheses:
             return 0.0
         keyframes = min(abs(loop.keyframe - last.keyframe), hyper.REVISIT_KEYFRAMES)
         if hypothesis is self.leader:
-            self._spacings = min(self._spacings + 1, _MEMORY_LOOPS)
-            self._spacing += (keyframes - self._spacing) / self._spacings
+            self._spacing_samples = min(self._spacing_samples + 1, _MEMORY_LOOPS)
+            self._spacing += (keyframes - self._spacing) / self._spacing_samples
         hypothesis.loops_due += keyframes / max(self._spacing, 1 / _MEMORY_LOOPS)
         displaced = min(hypothesis.loops_due, 1.0)
         hypothesis.loops_due -= displaced

@@ -12,13 +12,13 @@ from rotavg_ros.core.engine import Engine
 from rotavg_ros.core.localization.fixed_map import FixedMap
 from rotavg_ros.core.localization.recent import Recent
 from rotavg_ros.core.localization.tracking import Tracking
-from rotavg_ros.core.localization.window import NAMELESS, Keyframe, is_later
+from rotavg_ros.core.localization.window import NAMELESS, Keyframe, is_later, motion_to
 from rotavg_ros.core.measurements.edge import Edge, Key, checked_key, position_first
 from rotavg_ros.core.measurements.edge_table import NEAR_SPAN
 from rotavg_ros.core.measurements.overrules import FORCE
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.measurements.repeats import repeats
-from rotavg_ros.core.online.scalar_poses import as_column, compose, inverse, of_edge
+from rotavg_ros.core.online.scalar_poses import as_column, compose, inverse
 from rotavg_ros.core.results import Pose, Status, Trajectory
 
 _MOST_WAITING = 1000  # loops and priors whose keyframes have not come
@@ -166,7 +166,7 @@ class Localizer:
         if known.number < max(newest.number - NEAR_SPAN, self._window.tracked_since):
             return self._leave_out(AMONG_RECENT)  # A loop has overtaken the step.
         if known is not newest:  # A near edge has, and stands in for it.
-            known_T_key = of_edge(edge) if edge.target == key else inverse(of_edge(edge))
+            known_T_key = motion_to(key, edge)
             step = compose(compose(inverse(newest.odometry), known.odometry), known_T_key)
             translation = step[4:] if edge.translation else None
             edge = Edge(

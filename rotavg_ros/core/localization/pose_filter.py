@@ -35,9 +35,8 @@ from rotavg_ros.core.online.live_poses import dead_reckoned
 POSE, CALIBRATION, LENGTH, BIAS = slice(0, 6), slice(6, 13), 13, slice(14, 17)
 STATES = 17
 _ODOMETRY_STATES = slice(6, 14)
-_CALIBRATION_STEPS = (
-    10_000  # after which it is no better known than at first: loads and floors change
-)
+# After so many steps, the calibration is no better known than at first: loads and floors change.
+_CALIBRATION_STEPS = 10_000
 
 
 @dataclass(frozen=True, eq=False)

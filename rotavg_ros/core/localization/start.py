@@ -7,14 +7,13 @@ from numpy.typing import ArrayLike
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.localization.fixed_map import FixedMap
+from rotavg_ros.core.localization.fixed_map import UP, FixedMap
 from rotavg_ros.core.measurements.edge import UNMEASURED_VARIANCE, rotation_first
 from rotavg_ros.core.measurements.prior import Prior
 from rotavg_ros.core.model import hyperparameters as hyper
 
 _TILT, _HEIGHT = slice(0, 2), 5  # of a twist
 _CLICK_RAD, _CLICK_STEPS = 0.25, 1.0  # how well a user points at a map
-_UP = np.array([[0.0], [0.0], [1.0]])
 
 
 def completed_start(
@@ -33,7 +32,7 @@ def completed_start(
         if is_unknown[_HEIGHT]:
             t[2] = nearby.t[2]
         if is_unknown[_TILT].all():
-            up = so3.rotate(R, so3.rotate(so3.conjugate(nearby.R), _UP))
+            up = so3.rotate(R, so3.rotate(so3.conjugate(nearby.R), UP))
             R = so3.multiply(so3.upright(up), R)
     usual = np.repeat([_CLICK_RAD, _CLICK_STEPS * fixed.motion.step_length], 3)
     usual[_TILT] = hyper.DETERMINED_RAD

@@ -27,7 +27,7 @@ from rotavg_ros.core.localization.observations import (
 )
 from rotavg_ros.core.localization.pose_filter import POSE, PoseFilter
 from rotavg_ros.core.localization.start import completed_start
-from rotavg_ros.core.localization.window import NAMELESS, Keyframe, Received, Window
+from rotavg_ros.core.localization.window import NAMELESS, Keyframe, Received, Window, motion_to
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.edge_table import ROTATION
 from rotavg_ros.core.measurements.graph import NO_STAMP
@@ -45,7 +45,6 @@ from rotavg_ros.core.online.scalar_poses import (
     compose,
     inverse,
     of_column,
-    of_edge,
 )
 
 WINDOW = 500  # keyframes, at the least: minutes of driving, which is longer than any loop is late
@@ -125,7 +124,7 @@ class Tracking:
             self._pair_with_earlier_fix(observation, keyframe)
         keyframe.priors.append(_received(prior, observation, self._observe(observation)))
         observation.earlier = None  # or each fix would keep all those before it
-        if observation.is_fix and self.hypotheses.explain(observation):
+        if observation.is_fix and self.hypotheses.any_has_fused(observation):
             self._unexplained_fix = None
         return True
 
@@ -203,7 +202,7 @@ class Tracking:
         return self._map.steps(*map(list, zip(*steps, strict=True))) if steps else None
 
     def _step(self, edge: Edge, key: Key) -> ScalarPose:
-        step = of_edge(edge) if edge.target == key else inverse(of_edge(edge))
+        step = motion_to(key, edge)
         if not self._map.has_positions:
             step = (*step[:4], 0.0, 0.0, 0.0)
         return self._map.plane.motion(step) if self._map.plane else step

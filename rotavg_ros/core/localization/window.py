@@ -9,7 +9,7 @@ from rotavg_ros.core.localization.observations import Observation
 from rotavg_ros.core.measurements.edge import Edge, Key
 from rotavg_ros.core.measurements.ordering import split_key
 from rotavg_ros.core.measurements.prior import Prior
-from rotavg_ros.core.online.scalar_poses import IDENTITY, ScalarPose
+from rotavg_ros.core.online.scalar_poses import IDENTITY, ScalarPose, inverse, of_edge
 
 NAMELESS = ""  # the key of the robot's place before any edge; no real key is empty
 Measurement = TypeVar("Measurement", Edge, Prior)
@@ -88,6 +88,11 @@ class Window:
         if edge.stamp_ns and known.stamp_ns and edge.stamp_ns != known.stamp_ns:
             return edge.stamp_ns > known.stamp_ns
         return edge.target == key or is_later(key, known.key)
+
+
+def motion_to(key: Key, edge: Edge) -> ScalarPose:
+    """The pose of one end of an edge in the frame of the other, whichever way it was sent."""
+    return of_edge(edge) if edge.target == key else inverse(of_edge(edge))
 
 
 def is_later(key: Key, other: Key) -> bool:

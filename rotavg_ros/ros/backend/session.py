@@ -30,7 +30,7 @@ class Session:
 
     def __init__(self, config: Config, wiring: Wiring, process: SolveProcess) -> None:
         self._process = process
-        self.backend: Backend = NodeBackend(config, process)
+        self.backend = NodeBackend(config, process)
         self.reckoning = DeadReckoning()
         self.localizer: Localizer | None = None
         self._odom_T_start = ORIGIN  # the robot's, until the localiser has a keyframe
@@ -46,7 +46,16 @@ class Session:
         self._place(self.backend)
 
     def __contains__(self, key: Key) -> bool:
-        return key in (self.localizer or self.backend)
+        return key in self._estimator
+
+    @property
+    def _estimator(self) -> Localizer | Backend:
+        """Whichever follows the robot in this mode."""
+        return self.localizer or self.backend
+
+    @property
+    def update_due(self) -> bool:
+        return not self.localizer and self.backend.update_due
 
     def results(self) -> Results:
         """What the outputs show."""
@@ -165,12 +174,11 @@ class Session:
 
     @property
     def newest_key(self) -> Key | None:
-        newest = (self.localizer or self.backend).newest()
-        return newest.key if newest else None
+        return self.localizer.newest().key if self.localizer else self.backend.newest_key
 
     def newest(self) -> Pose | None:
         """The newest keyframe or, before there is one, the robot at its last fix."""
-        newest, standing = (self.localizer or self.backend).newest(), self._standing
+        newest, standing = self._estimator.newest(), self._standing
         if newest or not standing:
             return newest
         R, t = self.map_T_odom() @ standing.odom_T_key
@@ -245,7 +253,7 @@ class Session:
 
     def _correction(self) -> Poses:
         key = self._unattached
-        if newest := (self.localizer or self.backend).newest():
+        if newest := self._estimator.newest():
             if newest.key == NAMELESS:
                 return pose_of(newest) @ self._odom_T_start.inverse()
             # The engine will start a new component where the newest keyframe stands.

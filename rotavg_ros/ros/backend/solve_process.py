@@ -14,6 +14,7 @@ from contextlib import suppress
 
 from rotavg_ros.core.backend import Backend
 from rotavg_ros.core.config import Config
+from rotavg_ros.core.measurements.edge import Key
 from rotavg_ros.core.methods import LastSolve, Request, solve
 
 _FEWEST_EDGES = 500  # A smaller graph is solved sooner than a process starts.
@@ -83,6 +84,11 @@ class NodeBackend(Backend):
     def __init__(self, config: Config, process: SolveProcess) -> None:
         super().__init__(config)
         self._engine.solve_in_background = process.solve
+
+    @property
+    def newest_key(self) -> Key | None:
+        """Without the cost of its pose, since the node asks at every edge."""
+        return self._graph.keys[-1] if self._graph.keys else None
 
 
 def _serve() -> None:

@@ -41,9 +41,7 @@ class Solver:
 
     def _update(self) -> None:
         session = self._intake.session
-        while session.backend.update_due and session is self._intake.session:
-            if session.localizer:
-                break
+        while session is self._intake.session and session.update_due:
             since, self._due_since = self._due_since or time.monotonic(), None
             session.backend.update()
             self._corrected(session)

@@ -19,7 +19,7 @@ from rotavg_ros.formats.images.rectification import Rig
 from rotavg_ros.formats.images.topics import is_colour, is_named_rectified
 from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.wire.health import Health
-from rotavg_ros.ros.wire.images import DEPTH
+from rotavg_ros.ros.wire.images import QUEUE_DEPTH
 from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks
 
 _PARTNERS = "right", "depth"  # A camera that publishes both is taken as a stereo pair.
@@ -93,7 +93,7 @@ class Inputs:
             self.lost += event.total_count_change * (topic == "left/image_rect")
 
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
-        qos = QoSProfile(depth=DEPTH, reliability=policy)
+        qos = QoSProfile(depth=QUEUE_DEPTH, reliability=policy)
         events = SubscriptionEventCallbacks(incompatible_qos=incompatible, message_lost=lost)
         self._node.create_subscription(kind, topic, receive, qos, event_callbacks=events, raw=True)
 

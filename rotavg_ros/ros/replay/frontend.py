@@ -19,7 +19,7 @@ from rotavg_ros.intake.stamps import nanoseconds
 from rotavg_ros.ros.replay.peer import Peer
 from rotavg_ros.ros.wire.cdr import odometry_view
 from rotavg_ros.ros.wire.conversions import header
-from rotavg_ros.ros.wire.images import DEPTH, image_message, info_messages, read_counts
+from rotavg_ros.ros.wire.images import QUEUE_DEPTH, image_message, info_messages, read_counts
 from rotavg_ros.ros.wire.qos import latched
 
 _EDGES_KEPT = 1_000_000  # At a fixed rate, they are taken only at the end.
@@ -35,9 +35,9 @@ class FrontendLink:
         peer.wait(self._flush.service_is_ready, f"the node {peer.name}, which tracks the images")
         stereo, calib = peer.settings("stereo", "calib")
         sides = ["left", camera.partner] if stereo and camera.partner else ["left"]
-        self._images = [node.create_publisher(Image, f"{s}/image_rect", DEPTH) for s in sides]
+        self._images = [node.create_publisher(Image, f"{s}/image_rect", QUEUE_DEPTH) for s in sides]
         self._infos = [
-            node.create_publisher(CameraInfo, f"{side}/camera_info", DEPTH)
+            node.create_publisher(CameraInfo, f"{side}/camera_info", QUEUE_DEPTH)
             for side in sides
             if side != "depth" and not calib
         ]

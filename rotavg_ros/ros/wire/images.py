@@ -8,7 +8,7 @@ from std_msgs.msg import Header
 
 from rotavg_ros.formats.images.camera import Camera
 
-DEPTH = 100  # DDS cannot tell what it overwrites, so frames wait and are dropped after it.
+QUEUE_DEPTH = 100  # DDS cannot tell what it overwrites, so frames wait and are dropped after it.
 
 
 def image_message(header: Header, pixels: np.ndarray) -> Image:

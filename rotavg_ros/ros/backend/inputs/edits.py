@@ -12,8 +12,6 @@ from rotavg_ros.intake.drive_keys import key_from_text, split_drive
 from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 
-_DRAIN_SECONDS = 10.0
-
 
 def connect(inputs: Subscriptions, intake: Intake) -> None:
     """An edit's keys are those of the graph, as markers and files show them."""
@@ -29,7 +27,7 @@ def connect(inputs: Subscriptions, intake: Intake) -> None:
         except ValueError:
             usage = "an overrule is reject, force or auto, and two keys"
             raise RotavgError(f"{usage}: {message.data[:80]!r}") from None
-        inputs.catch_up(sources, _DRAIN_SECONDS)  # It may name an edge that is still in the queue.
+        inputs.catch_up(sources)  # It may name an edge that is still in the queue.
         pair, backend = (
             (stored(key_from_text(source)), stored(key_from_text(target))),
             intake.session.backend,
@@ -42,7 +40,7 @@ def connect(inputs: Subscriptions, intake: Intake) -> None:
 
     def replace(message: Odometry) -> None:
         edge = edge_from_odometry(message)
-        inputs.catch_up(sources, _DRAIN_SECONDS)
+        inputs.catch_up(sources)
         intake.replace(rekeyed(edge, stored(edge.source), stored(edge.target)))
 
     inputs.add(String, "~/overrule", overrule, optional=True)

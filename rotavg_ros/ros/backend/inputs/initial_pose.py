@@ -9,8 +9,6 @@ from rotavg_ros.ros.backend.inputs.subscriptions import Subscriptions
 from rotavg_ros.ros.backend.intake import Intake
 from rotavg_ros.ros.backend.settings import Wiring
 
-_DRAIN_SECONDS = 10.0
-
 
 def connect(inputs: Subscriptions, intake: Intake, wiring: Wiring) -> None:
     sources = inputs.topics
@@ -21,7 +19,7 @@ def connect(inputs: Subscriptions, intake: Intake, wiring: Wiring) -> None:
                 f"an initial pose must be in map_frame: it is in {message.header.frame_id!r}, "
                 f"not in {wiring.map_frame!r}"
             )
-        inputs.catch_up(sources, _DRAIN_SECONDS)  # It says where the robot is now.
+        inputs.catch_up(sources)  # It says where the robot is now.
         intake.start_at(checked_pose(message.pose.pose), message.pose.covariance)
 
     inputs.add(PoseWithCovarianceStamped, "initialpose", take, optional=True)

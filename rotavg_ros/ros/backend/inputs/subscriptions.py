@@ -18,6 +18,7 @@ from rotavg_ros.ros.wire.health import Health
 from rotavg_ros.ros.wire.qos import SubscriptionEventCallbacks, latched
 
 _TURN = 0.1  # seconds for which one input may keep the executor
+_CATCH_UP_SECONDS = 10.0  # at most, on each input, for a message that must come after theirs
 _LATCHED_DEPTH = 10_000  # messages, each of which may have a single link of the robot
 
 
@@ -85,7 +86,7 @@ class Subscriptions:
         for finish in self.after_drain:
             finish()
 
-    def catch_up(self, topics: list[str], seconds: float) -> None:
+    def catch_up(self, topics: list[str], seconds: float = _CATCH_UP_SECONDS) -> None:
         for topic in topics:
             self._drain(topic, seconds)
 
