@@ -15,7 +15,7 @@ import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import TransformStamped
-from rcl_interfaces.srv import SetParameters
+from rcl_interfaces.srv import GetParameters, SetParameters
 from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
@@ -27,6 +27,7 @@ from rotavg_ros.core.algebra.poses import ORIGIN
 from rotavg_ros.formats.bags import serialize
 from rotavg_ros.formats.odometry import checked_pose
 from rotavg_ros.intake.pose_distance import pose_distance
+from rotavg_ros.ros.replay.peer import RepeatedRequest
 from rotavg_ros.ros.wire.conversions import header, pose_message
 from rotavg_ros.ros.wire.isolation import private_namespace
 from rotavg_ros.ros.wire.qos import latched
@@ -183,12 +184,18 @@ class Rig:
         return self.wait(self.request(service).result)
 
     def ask(self, kind, service, request):
-        # DDS may lose the answer to a client that the server has only just met, so they are kept.
         if service not in self._clients:
             self._clients[service] = self.node.create_client(kind, f"rotavg/{service}")
+            self.introduce_clients("rotavg")
         client = self._clients[service]
         self.wait(client.service_is_ready)
         return self.wait(client.call_async(request).result)
+
+    def introduce_clients(self, name):
+        """Returns once that node knows them all. Until then, DDS would drop its answers."""
+        newest = self.node.create_client(GetParameters, f"{name}/get_parameters")
+        self.wait(newest.service_is_ready)
+        self.wait(RepeatedRequest(newest, GetParameters.Request()).reply)
 
     def set(self, name, value):
         request = SetParameters.Request(

@@ -68,6 +68,7 @@ class Camera:
         self._flush = node.create_client(Trigger, "rotavg_frontend/flush")
         rig.wait(lambda: all(p.get_subscription_count() for p in self.images + self.infos))
         rig.wait(lambda: self._flush.service_is_ready() and self._statuses())
+        rig.introduce_clients("rotavg_frontend")
 
     def calibrate(self):
         for publisher, projection in zip(self.infos, rendering.CAMERA.projections, strict=False):

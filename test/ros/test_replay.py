@@ -7,7 +7,10 @@ import time
 
 import numpy as np
 import pytest
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.task import Future
 from rosgraph_msgs.msg import Clock
+from std_srvs.srv import Trigger
 
 import laps
 from benchmarks.graphs import PublicData
@@ -17,6 +20,7 @@ from rotavg_ros.formats.bags import write_bag
 from rotavg_ros.formats.g2o import g2o_lines
 from rotavg_ros.formats.trajectories import read_trajectory
 from rotavg_ros.intake.stamps import nanoseconds
+from rotavg_ros.ros.replay.peer import RepeatedRequest
 from rotavg_ros.ros.wire.isolation import private_environment
 
 from .harness import ROOT, TIMEOUT, installed, run, started
@@ -131,6 +135,23 @@ def test_a_node_with_odometry_input_gets_the_odometry_itself(start, graph):
 def test_the_player_gives_up_on_a_node_that_never_comes(graph):
     done = run(*installed("rotavg_player"), graph, "--timeout", "0.5", env=private_environment())
     assert done.returncode == 1 and "in vain for the node" in done.stderr
+
+
+def test_a_request_whose_reply_is_lost_is_sent_again(start):
+    rig, requests = start(), []
+
+    async def ignore_the_first(request, response):
+        requests.append(request)
+        if len(requests) == 1:
+            await Future()
+        return Trigger.Response(success=True)
+
+    group = ReentrantCallbackGroup()
+    rig.node.create_service(Trigger, "forgetful", ignore_the_first, callback_group=group)
+    client = rig.node.create_client(Trigger, "forgetful")
+    rig.wait(client.service_is_ready)
+    assert rig.wait(RepeatedRequest(client, Trigger.Request()).reply).success
+    assert len(requests) > 1
 
 
 def test_replay_reports_an_unreadable_input(tmp_path):

@@ -32,6 +32,7 @@ class FrontendLink:
         """Returns once no image and no edge can be lost to late discovery."""
         self.peer, node = peer, peer.node
         self._flush, self._camera = peer.client(Trigger, "flush"), camera
+        self._set_parameters = peer.client(SetParametersAtomically, "set_parameters_atomically")
         peer.wait(self._flush.service_is_ready, f"the node {peer.name}, which tracks the images")
         stereo, calib = peer.settings("stereo", "calib")
         sides = ["left", camera.partner] if stereo and camera.partner else ["left"]
@@ -52,8 +53,8 @@ class FrontendLink:
 
     def configure(self, settings: dict[str, Any]) -> None:
         values = [Parameter(n, value=value).to_parameter_msg() for n, value in settings.items()]
-        client = self.peer.client(SetParametersAtomically, "set_parameters_atomically")
-        result = self.peer.call(client, SetParametersAtomically.Request(parameters=values)).result
+        request = SetParametersAtomically.Request(parameters=values)
+        result = self.peer.call(self._set_parameters, request).result
         if not result.successful:
             raise RotavgError(result.reason)
 
