@@ -1,5 +1,6 @@
 """The few revisits that the search decides between, and the odds that it starts from."""
 
+from collections.abc import Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.mixture import by_octave, false_count, learn_mixture, true_densities
 
 _MOST = 32  # revisits; the work grows with the cube of this, and the rest are judged afterwards
+_MOST_HELPED = 8  # revisits, which are enough to show whether a guess is needed
+_ROUNDING = 1e-3  # of a log density: what sums along the whole tree may lose
 _SLIGHT = 0.05  # of the accepted revisits' support: so little is not worth another start
 
 
@@ -25,10 +28,35 @@ class Start(NamedTuple):
     calibration_prior: np.ndarray
 
 
+class _Alone(NamedTuple):
+    """Every revisit by a loop, weighed on its own against the odometry."""
+
+    log_densities: np.ndarray
+    log_odds: np.ndarray  # from the start that suits it best
+
+    def most_helped_since(self, before: "_Alone") -> np.ndarray:
+        """Among those whose cycles have changed."""
+        is_same = np.isclose(self.log_densities, before.log_densities, _ROUNDING, _ROUNDING)
+        changed = np.flatnonzero(~is_same.all(axis=1))
+        gains = (self.log_odds - before.log_odds)[changed]
+        return changed[np.argsort(-gains.round(3), kind="stable")[:_MOST_HELPED]]
+
+
 class Candidates:
     """Arrays have one entry for each candidate; those "by start" have a row for each start."""
 
-    def __init__(self, problem: Problem, revisits: Revisits, starts: list[Start]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        revisits: Revisits,
+        starts: list[Start],
+        reserved: Sequence[int],
+        before: "Candidates | None",
+    ) -> None:
+        """The `reserved` revisits need not compete for a place.
+
+        Nor need those that some new guesses help most, against the candidates `before` these.
+        """
         tree = problem.tree
         loops = np.flatnonzero(tree.edges.kinds[revisits.leaders] == LOOP)
         support = revisits.support[loops]
@@ -46,7 +74,11 @@ class Candidates:
             mixtures.append(mixture)
         has_moved = alone.edges.learning_weights >= 1
         at_best = np.where(has_moved, log_odds_by_start.max(axis=0), -np.inf)
-        chosen = _best_distinct(tree, revisits, loops, at_best)
+        self._alone = _Alone(densities.true, at_best.clip(hyper.HOPELESS_NATS))
+        is_reserved, is_helped = np.isin(loops, reserved), np.zeros(len(loops), bool)
+        if before is not None:
+            is_helped[self._alone.most_helped_since(before._alone)] = True
+        chosen = _best_distinct(tree, revisits, loops, at_best, is_reserved, is_helped)
 
         self.revisits = loops[chosen]
         self.leaders = alone.edges[chosen]
@@ -63,6 +95,11 @@ class Candidates:
 
     def __len__(self) -> int:
         return len(self.revisits)
+
+    @property
+    def is_full(self) -> bool:
+        """Then other revisits may have found no place."""
+        return len(self) >= _MOST
 
     def plausible(self, start: int) -> np.ndarray:
         return self.log_odds_by_start[start] > -hyper.CLEAR_NATS
@@ -84,20 +121,31 @@ class Candidates:
 
 
 def _best_distinct(
-    tree: OdometryTree, revisits: Revisits, among: np.ndarray, log_odds: np.ndarray
+    tree: OdometryTree,
+    revisits: Revisits,
+    among: np.ndarray,
+    log_odds: np.ndarray,
+    is_reserved: np.ndarray,
+    is_helped: np.ndarray,
 ) -> np.ndarray:
-    """Places in `among`, best first. One right beside a better one has no cycle of its own."""
+    """Places in `among`, best first.
+
+    One right beside a better one has no cycle of its own, so it is left out, unless it is reserved.
+    """
     along = tree.drive_of * (1 + NEAR_SPAN) + np.arange(tree.step_count + 1)
     ends = along[np.c_[tree.edges.i, tree.edges.j]]
     best_first = np.argsort(-log_odds.round(3), kind="stable")
     waiting = best_first[: np.sum(log_odds > hyper.HOPELESS_NATS)]
     leaders = cKDTree(ends[revisits.leaders[among[waiting]]])
-    is_open = np.ones(len(waiting), bool)
+    is_reserved, has_place = is_reserved[waiting], (is_reserved | is_helped)[waiting]
+    is_open, free_places = np.ones(len(waiting), bool), _MOST - has_place.sum()
     chosen: list[int] = []
-    while is_open.any() and len(chosen) < _MOST:
-        best = waiting[is_open.argmax()]
-        chosen.append(best)
-        members = ends[revisits.rows[revisits.revisit_of == among[best]]]
-        beside = leaders.query_ball_point(members, NEAR_SPAN, np.inf)
-        is_open[list(chain.from_iterable(beside))] = False
+    while (may_come := is_open & (has_place | (free_places > 0))).any():
+        best = may_come.argmax()
+        chosen.append(waiting[best])
+        free_places -= not has_place[best]
+        members = ends[revisits.rows[revisits.revisit_of == among[waiting[best]]]]
+        beside = list(chain.from_iterable(leaders.query_ball_point(members, NEAR_SPAN, np.inf)))
+        is_open[beside] &= is_reserved[beside]
+        is_open[best] = False
     return np.array(chosen, np.intp)

@@ -5,24 +5,20 @@ is false, or a step between them is wrong. A false revisit is the less likely th
 and the more true loops would have come in its place.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.algebra.twists import diagonals
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.revisits import Revisits
-from rotavg_ros.core.cycles.suspect_steps import Suspect, step_unevenness
-from rotavg_ros.core.measurements.edge_table import LOOP
+from rotavg_ros.core.cycles.succession import Stretch, Succession, stretches_of
+from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven, step_unevenness
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.mixture import Mixture
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
 from rotavg_ros.core.model.solution import Estimate
-
-_FEWEST_LOOPS = 3  # of a revisit that the search has not accepted; fewer may agree by chance
 
 
 class Break(NamedTuple):
@@ -32,85 +28,77 @@ class Break(NamedTuple):
     suspect: Suspect
 
 
-class _Stretch(NamedTuple):
-    """A revisit along the way."""
-
-    revisit: int
-    first: int  # the rows of its first and last loops
-    last: int
-    loops: int
-    start: float  # in steps from the root, at their newer ends
-    end: float
-
-    @property
-    def spacing(self) -> float:
-        return (self.end - self.start) / (self.loops - 1) if self.loops > 1 else np.inf
-
-
 def breaks_between_revisits(
     tree: OdometryTree, revisits: Revisits, accepted: np.ndarray, estimate: Estimate
 ) -> list[Break]:
     """`accepted` and `estimate` are the search's, with the steps as they are."""
-    stretches = _stretches(tree, revisits, accepted)
-    successive = [(one, other) for one, other in pairwise(stretches) if one.end <= other.start]
-    if not successive:
-        return []
-    earlier = tree.edges[np.array([one.last for one, _ in successive])]
-    later = tree.edges[np.array([other.first for _, other in successive])]
-    noise = estimate.levels, estimate.calibration_prior
-    cycles = tree.odometry.pair_cycles(earlier, later)
-    disagree = Mixture().log_bayes_factors(cycles.densities(*noise)) < -hyper.WRONG_STEP_NATS
-    if not disagree.any():
-        return []
+    stretches = stretches_of(tree, revisits, accepted)
+    while len(stretches) > 1:
+        succession = Succession(stretches, tree, estimate)
+        if not succession.disagree.any():
+            break
+        seem_false = ~accepted
+        for run in succession.runs:  # The search has had room for only a few of the true ones.
+            seem_false[run.revisits] = not accepted[run.revisits].any()
+        breaks = _breaks(tree, revisits, estimate, succession, seem_false)
+        interruptions = _interruptions(succession, seem_false, breaks)
+        if not interruptions:
+            return breaks
+        stretches = [stretch for k, stretch in enumerate(stretches) if k not in interruptions]
+    return []
 
+
+def _breaks(
+    tree: OdometryTree,
+    revisits: Revisits,
+    estimate: Estimate,
+    succession: Succession,
+    seem_false: np.ndarray,
+) -> list[Break]:
     breaks, unevenness = [], step_unevenness(tree)
-    for k in np.flatnonzero(disagree).tolist():
-        one, other = successive[k]
+    for k in np.flatnonzero(succession.disagree).tolist():
+        one, other = succession.runs[k : k + 2]
         loops = tree.edges[np.array([one.last, other.first])]
-        fits = Mixture().log_bayes_factors(tree.odometry.cycles(loops).densities(*noise)).clip(0)
-        rivals = ~accepted
-        rivals[[one.revisit, other.revisit]] = False
+        alone = tree.odometry.cycles(loops).densities(estimate.levels, estimate.calibration_prior)
+        fits = Mixture().log_bayes_factors(alone).clip(0)
+        rivals = seem_false.copy()
+        rivals[one.revisits + other.revisits] = False
         against_false = _odds_against_false(one, other, revisits.support, rivals)
         # The wrong step's cycle would close by chance, so only the better fit counts for it.
         if (against_false + fits.max() - fits[::-1] > hyper.WRONG_STEP_NATS).all():
-            variances = diagonals(cycles[np.array([k])].covariance(*noise)) @ loops.space.parts
-            sigmas = hyper.LARGE_SIGMAS * np.sqrt(variances.T)
-            suspect = _suspect(tree, unevenness, loops, fits, sigmas)
+            suspect = _suspect(tree, unevenness, loops, fits, succession.large_errors[:, [k]])
             if suspect:
-                breaks.append(Break([one.revisit, other.revisit], suspect))
+                breaks.append(Break([one.revisits[-1], other.revisits[0]], suspect))
     return breaks
 
 
-def _stretches(tree: OdometryTree, revisits: Revisits, accepted: np.ndarray) -> list[_Stretch]:
-    edges, sizes = tree.edges, revisits.sizes
-    leaders = edges[revisits.leaders]
-    counted = (leaders.kinds == LOOP) & leaders.measured_parts.all(axis=1)
-    counted &= accepted | (sizes >= _FEWEST_LOOPS)
-    in_order = revisits.rows[np.lexsort((edges.j[revisits.rows], revisits.revisit_of))]
-    ends = sizes.cumsum()
-    stretches = []
-    for revisit in np.flatnonzero(counted).tolist():
-        first, last = in_order[[ends[revisit] - sizes[revisit], ends[revisit] - 1]]
-        start, end = tree.travelled[edges.j[[first, last]]]
-        stretches.append(_Stretch(revisit, first, last, sizes[revisit], start, end))
-    # A short run in the middle of a revisit is no part of the succession.
-    stretches.sort(key=lambda stretch: stretch.start)
-    reached = np.maximum.accumulate([-np.inf, *(stretch.end for stretch in stretches)])
-    return [s for s, before in zip(stretches, reached, strict=False) if s.end > before]
+def _interruptions(succession: Succession, seem_false: np.ndarray, breaks: list[Break]) -> set[int]:
+    """Short false runs, which may stand between the two revisits that would show a break."""
+    runs, disagree = succession.runs, succession.disagree
+    explained = {revisit for break_ in breaks for revisit in break_.revisits}
+    interruptions = set()
+    for k in 1 + np.flatnonzero(disagree[:-1] & disagree[1:]):
+        (revisit,) = runs[k].revisits
+        is_shortest = runs[k].extent < min(runs[k - 1].extent, runs[k + 1].extent)
+        if is_shortest and seem_false[revisit] and revisit not in explained:
+            interruptions.add(int(k))
+    return interruptions
 
 
 def _odds_against_false(
-    one: _Stretch, other: _Stretch, support: np.ndarray, rejected: np.ndarray
+    one: Stretch, other: Stretch, support: np.ndarray, rejected: np.ndarray
 ) -> np.ndarray:
     """In nats, for each of the two, were the other one true."""
     nats = []
     for own, true in (one, other), (other, one):
-        extent = own.end - own.start
         takes_its_place = other.start - one.end <= hyper.LONGEST_PAUSE * true.spacing
-        missed = min(own.loops, extent / (true.spacing + 1e-9) + 1) if takes_its_place else 0
+        missed = min(own.loops, own.extent / (true.spacing + 1e-9) + 1) if takes_its_place else 0
         # A detector with many such runs just makes them.
-        commonness = np.log(1 + np.count_nonzero(support[rejected] > support[own.revisit] / 2))
-        nats.append(extent / hyper.LOOK_ALIKE_STEPS + hyper.MISSED_LOOP_NATS * missed - commonness)
+        are_alike = support[rejected] > support[own.revisits].sum() / 2
+        commonness = np.log(1 + np.count_nonzero(are_alike))
+        nats.append(
+            own.extent / hyper.LOOK_ALIKE_STEPS + hyper.MISSED_LOOP_NATS * missed - commonness
+        )
     return np.array(nats)
 
 
@@ -133,7 +121,7 @@ def _suspect(
     between = tree.steps_on(ends[:1], ends[1:]) & ~tree.steps.table.forced
     if not between.any() or tree.steps.table.is_guess[between].any():
         return None
-    step = int(np.where(between, unevenness, -1).argmax())
+    step = most_uneven(unevenness, between)
     moved = moves.take(order) @ poses.take(np.array([tree.edges.i[step], tree.edges.j[step]]))
     guess: Poses = moved.take(np.array([0])).inverse() @ moved.take(np.array([1]))
     return Suspect(np.array([step]), np.r_[so3.log(guess.R), guess.t], sigmas, 0.0)

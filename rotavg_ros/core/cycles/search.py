@@ -5,14 +5,16 @@ determinant. So hill_climb.py runs from several starts, with a loser put first, 
 for steps that look wrong. The best score wins.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from rotavg_ros.core.config import Config, may_calibrate
 from rotavg_ros.core.cycles.candidates import Candidates, Start
-from rotavg_ros.core.cycles.carried import breaks_between_revisits
+from rotavg_ros.core.cycles.carried import Break, breaks_between_revisits
 from rotavg_ros.core.cycles.hill_climb import HillClimb, Hypothesis
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.path_sums import hinges_of
@@ -36,16 +38,31 @@ _MUCH = 1.5  # times a noise level: several cells of its grid
 _BY_SCORE = attrgetter("score")
 
 
+class _Found(NamedTuple):
+    """The best hypothesis on one problem's tree, and the revisits that were weighed for it."""
+
+    problem: Problem
+    best: Hypothesis
+    candidates: Candidates
+
+    @property
+    def accepted_revisits(self) -> list[int]:
+        return np.flatnonzero(self.best.accepted).tolist()
+
+    def accepts(self, break_: Break) -> bool:
+        return bool(self.best.accepted[break_.revisits].all())
+
+
 def search_revisits(
     short_cycles: ShortCycles, config: Config, required_log_odds: float
 ) -> tuple[Problem, Inliers, Estimate]:
     """The first verdicts, and rough poses at which the accepted revisits close."""
     as_sent = Problem(short_cycles.tree, short_cycles.noise, config, required_log_odds)
-    problem, best = _search_with_wrong_steps(as_sent, short_cycles.revisits)
-    if _regroup_without_false_loops(short_cycles, best.accepted):
+    found = _search_with_wrong_steps(as_sent, short_cycles.revisits)
+    if _regroup_without_false_loops(short_cycles, found.best.accepted):
         as_sent = replace(as_sent, noise=short_cycles.noise)
-        problem, best = _search_with_wrong_steps(as_sent, short_cycles.revisits)
-    problem, best = _search_with_breaks(problem, short_cycles.revisits, best)
+        found = _search_with_wrong_steps(as_sent, short_cycles.revisits)
+    problem, best, _ = _search_with_breaks(found, short_cycles.revisits)
     near_log_odds = short_cycles.near_log_odds
     if problem.tree is not as_sent.tree:
         near_log_odds = short_cycles.near_log_odds_against(problem.tree)
@@ -79,42 +96,54 @@ def _regroup_without_false_loops(short_cycles: ShortCycles, accepted: np.ndarray
     return True
 
 
-def _search_with_wrong_steps(problem: Problem, revisits: Revisits) -> tuple[Problem, Hypothesis]:
+def _search_with_wrong_steps(problem: Problem, revisits: Revisits) -> _Found:
     """With the steps as they were sent; or, if that scores better, with restarts or guesses."""
-    found = problem, _Search(problem, revisits).best()
+    found = _Search(problem, revisits).run()
     if restarted := problem.tree.with_restarts():
-        found = _better_of(*found, revisits, restarted, -hyper.CLEAR_NATS)
-    if guessed := with_guessed_steps(found[0].tree, problem.noise.levels, revisits):
-        found = _better_of(*found, revisits, *guessed)
+        found = _better_of(found, revisits, restarted, -hyper.CLEAR_NATS)
+    noise = problem.noise.levels, found.best.estimate.calibration_prior
+    if guessed := with_guessed_steps(found.problem.tree, *noise, revisits):
+        found = _better_of(found, revisits, *guessed)
     return found
 
 
-def _better_of(
-    problem: Problem, best: Hypothesis, revisits: Revisits, tree: OdometryTree, gain: float
-) -> tuple[Problem, Hypothesis]:
-    """Of the `best` so far, and the best on another `tree`, whose score has a `gain` added."""
-    mended = replace(problem, tree=tree)
-    other = _Search(mended, revisits).best(to_beat=best.score - gain)
-    return (mended, other) if other.score + gain > best.score else (problem, best)
+def _better_of(found: _Found, revisits: Revisits, tree: OdometryTree, gain: float) -> _Found:
+    """Of what was `found`, and the best on another `tree`, whose score has a `gain` added.
+
+    Scores compare only where both searches have weighed the same revisits.
+    """
+    problem = replace(found.problem, tree=tree)
+    search = _Search(problem, revisits, found.accepted_revisits, found.candidates)
+    mended = search.run(to_beat=found.best.score - gain)
+    if found.candidates.is_full and mended.best.score + gain > found.best.score:
+        at_stake = found.accepted_revisits + mended.accepted_revisits
+        found = _Search(found.problem, revisits, at_stake).run()
+    return mended if mended.best.score + gain > found.best.score else found
 
 
-def _search_with_breaks(
-    problem: Problem, revisits: Revisits, best: Hypothesis
-) -> tuple[Problem, Hypothesis]:
+def _search_with_breaks(found: _Found, revisits: Revisits) -> _Found:
     """With the guesses that let two revisits hold, as long as no other is lost for them."""
-    tree = problem.tree
+    problem, best, tree = found.problem, found.best, found.problem.tree
     breaks = breaks_between_revisits(tree, revisits, best.accepted, best.estimate)
+    unweighed = [b for b in breaks if not np.isin(b.revisits, found.candidates.revisits).all()]
+    if unweighed:  # They may have lacked nothing but a place.
+        unmended = _Search(problem, revisits, _revisits_of(unweighed)).run()
+        idle = [break_.revisits for break_ in unweighed if unmended.accepts(break_)]
+        breaks = [break_ for break_ in breaks if break_.revisits not in idle]
     while breaks:
-        table = with_guesses(tree.edges.table, [found.suspect for found in breaks])
-        mended = replace(problem, tree=tree.with_table(table))
-        other = _Search(mended, revisits).best()
-        holding = [found for found in breaks if other.accepted[found.revisits].all()]
+        table = with_guesses(tree.edges.table, [break_.suspect for break_ in breaks])
+        at_stake = found.accepted_revisits + _revisits_of(breaks)
+        mended = _Search(replace(problem, tree=tree.with_table(table)), revisits, at_stake).run()
+        holding = [break_ for break_ in breaks if mended.accepts(break_)]
         if len(holding) == len(breaks):
-            lost = revisits.support[best.accepted & ~other.accepted].sum()
-            least = min(revisits.support[found.revisits].min() for found in breaks)
-            return (mended, other) if lost < least else (problem, best)
+            lost = revisits.support[best.accepted & ~mended.best.accepted].sum()
+            return mended if lost < revisits.support[_revisits_of(breaks)].min() else found
         breaks = holding
-    return problem, best
+    return found
+
+
+def _revisits_of(breaks: list[Break]) -> list[int]:
+    return [revisit for break_ in breaks for revisit in break_.revisits]
 
 
 def _starts(problem: Problem) -> list[Start]:
@@ -130,16 +159,22 @@ def _starts(problem: Problem) -> list[Start]:
 
 
 class _Search:
-    def __init__(self, problem: Problem, revisits: Revisits) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        revisits: Revisits,
+        reserved: Sequence[int] = (),
+        before: Candidates | None = None,
+    ) -> None:
         tree = problem.tree
         self._problem, self._revisit_count = problem, len(revisits.sizes)
         self._starts = _starts(problem)
-        self._candidates = Candidates(problem, revisits, self._starts)
+        self._candidates = Candidates(problem, revisits, self._starts, reserved, before)
         self._coarse = tree.odometry.coarse_for(self._candidates.leaders, hinges_of(tree.steps))
         self._odometry = self._coarse.linearized(tree.odometry.poses.take(self._coarse.kept))
         self._likeliest_levels = problem.noise.level_prior.peak()
 
-    def best(self, to_beat: float = -np.inf) -> Hypothesis:
+    def run(self, to_beat: float = -np.inf) -> _Found:
         """Over all revisits and keyframes. "None is true" competes too."""
         candidates, levels = self._candidates, self._likeliest_levels
         best = Hypothesis(
@@ -155,7 +190,7 @@ class _Search:
                 best = self._from_other_starts(best)
                 best = self._with_losers_first(best)
                 best = self._without_the_weakest(best)
-        return self._in_full(best)
+        return _Found(self._problem, self._in_full(best), candidates)
 
     def _climb(self, start: int) -> HillClimb:
         return HillClimb(

@@ -75,6 +75,11 @@ def step_unevenness(tree: OdometryTree) -> np.ndarray:
     return (_sizes(motions - smooth) / usual).max(axis=0)
 
 
+def most_uneven(unevenness: np.ndarray, among: np.ndarray) -> int:
+    """Of the steps that a mask marks, the one to blame if one of them is wrong."""
+    return int(np.where(among, unevenness, -1).argmax())
+
+
 def with_guesses(table: EdgeTable, suspects: list[Suspect]) -> EdgeTable:
     i_R_j, i_t_j, sigmas = table.i_R_j.copy(), table.i_t_j.copy(), table.guess_sigmas.copy()
     for suspect in suspects:

@@ -14,7 +14,7 @@ from rotavg_ros.core.config import may_calibrate
 from rotavg_ros.core.cycles.bias_evidence import learn_bias
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.problem import Inliers, Problem
-from rotavg_ros.core.cycles.suspect_steps import Suspect, step_unevenness, with_guesses
+from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven, step_unevenness, with_guesses
 from rotavg_ros.core.measurements.edge_table import ODOMETRY
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.biased_fixes import prior_sensors, with_whole_errors
@@ -114,7 +114,7 @@ def _displaced(tree: OdometryTree, poses: Poses, found: Displacement) -> tuple[O
     between &= ~tree.steps.table.forced
     if not between.any():
         return tree, poses
-    step = int(np.where(between, step_unevenness(tree), -1).argmax())
+    step = most_uneven(step_unevenness(tree), between)
     pivot = poses.t[:, [found.after]]
     turn = so3.IDENTITY[:, None] if found.turn is None else found.turn
     move = Poses(turn, pivot + found.shift[:, None] - so3.rotate(turn, pivot))

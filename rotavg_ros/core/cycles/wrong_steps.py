@@ -32,7 +32,7 @@ class _Gain(NamedTuple):
 
 
 def with_guessed_steps(
-    tree: OdometryTree, levels: np.ndarray, revisits: Revisits
+    tree: OdometryTree, levels: np.ndarray, calibration_prior: np.ndarray, revisits: Revisits
 ) -> tuple[OdometryTree, float] | None:
     """The tree with the most promising guesses, and their score, but for the loops' part."""
     leaders = tree.edges[revisits.leaders]
@@ -41,7 +41,7 @@ def with_guessed_steps(
     suspects = suspect_steps(tree, testable, _best_failing_loop(tree, levels, revisits))
     if not suspects:
         return None
-    witnesses = _Witnesses(tree, levels, revisits, suspects)
+    witnesses = _Witnesses(tree, (levels, calibration_prior), revisits, suspects)
 
     @cache
     def gain(chosen: frozenset[int]) -> _Gain:
@@ -66,9 +66,13 @@ class _Witnesses:
     """The revisits across some suspects, on a coarse tree in which only those steps change."""
 
     def __init__(
-        self, tree: OdometryTree, levels: np.ndarray, revisits: Revisits, suspects: list[Suspect]
+        self,
+        tree: OdometryTree,
+        noise: tuple[np.ndarray, np.ndarray],
+        revisits: Revisits,
+        suspects: list[Suspect],
     ) -> None:
-        self._tree, self._levels = tree, levels
+        self._tree, self._noise = tree, noise
         self._steps = np.unique(np.concatenate([suspect.rows for suspect in suspects]))
         leaders, steps = tree.edges[revisits.leaders], tree.steps
         suspects_so_far = tree.forest.accumulate(np.isin(np.arange(len(steps)), self._steps) * 1.0)
@@ -92,7 +96,7 @@ class _Witnesses:
         segments.calibration_jacobians[rows] = new.calibration_jacobians
 
         cycles = coarse.linearized(coarse.forest.compose(*segments.i_T_j)).cycles(self._leaders)
-        log_odds = Mixture().log_odds(cycles.densities(self._levels), self._support)
+        log_odds = Mixture().log_odds(cycles.densities(*self._noise), self._support)
         gains, is_loop = np.logaddexp(0, log_odds), self._leaders.kinds == LOOP
         cost = sum(suspect.cost for suspect in chosen)
         return _Gain(gains[is_loop].sum(), gains[~is_loop].sum() - cost)
