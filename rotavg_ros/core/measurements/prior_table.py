@@ -138,8 +138,21 @@ class PriorTable:
 
     def residuals(self, poses: Poses) -> np.ndarray:
         """(m, 6): the world twist that takes each measured point to its prior."""
-        at_keyframe = poses.take(self.keyframe)
-        turn = so3.multiply(self.quat.T, so3.conjugate(at_keyframe.R))
+        world_T_keyframe = poses.take(self.keyframe)
+        misses = np.zeros((len(self), 6))
+        if self.projector[:, :3].any():  # Most tables have fixes alone, or tilts alone.
+            misses[:, :3] = self._turns(world_T_keyframe.R).T
+        if self.projector[:, 3:].any():
+            misses[:, 3:] = (self.position.T - world_T_keyframe.t - self.levers(poses)).T
+        return times(self.projector, misses)
+
+    def squared_errors(self, poses: Poses) -> np.ndarray:
+        """Each prior's, in its own sigmas."""
+        return (times(self.whitening, self.residuals(poses)) ** 2).sum(axis=1)
+
+    def _turns(self, world_R_keyframe: np.ndarray) -> np.ndarray:
+        """(3, m): log(Q R')."""
+        turn = so3.multiply(self.quat.T, so3.conjugate(world_R_keyframe))
         # With a free axis, only the shortest turn that brings that axis into place counts.
         axis = self.free_axis.T
         present_axis = so3.rotate(so3.conjugate(turn), axis)
@@ -147,13 +160,7 @@ class PriorTable:
         swing = np.r_[so3.cross(present_axis, axis), [1 + cosine]]
         # If it is exactly opposite, all half turns are equally short, and `turn` is one of them.
         is_swung = axis.any(axis=0) & (1 + cosine > _OPPOSITE)
-        rotation = so3.log(np.where(is_swung, swing, turn))
-        translation = self.position.T - at_keyframe.t - self.levers(poses)
-        return times(self.projector, np.r_[rotation, translation].T)
-
-    def squared_errors(self, poses: Poses) -> np.ndarray:
-        """Each prior's, in its own sigmas."""
-        return (times(self.whitening, self.residuals(poses)) ** 2).sum(axis=1)
+        return so3.log(np.where(is_swung, swing, turn))
 
 
 class _NoiseModel(NamedTuple):
