@@ -104,7 +104,7 @@ class Backend:
 
     @property
     def optimize_due(self) -> bool:
-        """Whether `optimize` is worth its time now: much is new, or edges contest the solution."""
+        """Whether `optimize` is worth its time now: much is new, or edges contradict the map."""
         return self._engine.optimize_due
 
     @property

@@ -126,7 +126,7 @@ class Engine:
     def optimize_due(self) -> bool:
         last, alignment = self._last, self.published.solution.alignment
         schedule = self._schedule
-        due = schedule.has_grown_severalfold or self._is_contested
+        due = schedule.has_grown_severalfold or self._full_solve_due_for_edges
         if alignment and not due:
             solved_priors = last.solution.prior_count
             due = schedule.full_solve_due_for_priors(alignment.weights, solved_priors)
@@ -201,14 +201,16 @@ class Engine:
         return pose @ Poses(live[:4], live[4:]).inverse()
 
     @property
-    def _is_contested(self) -> bool:
-        """Whether edges speak against the solution, and a full solve for that is affordable."""
+    def _full_solve_due_for_edges(self) -> bool:
+        """Whether they contradict the solution, and the budget for such solves allows one."""
         incremental = self._last.incremental
-        if not (incremental and self._schedule.can_afford_a_contest):
+        if not (incremental and self._schedule.is_within_budget):
             return False
         return (
             incremental.validator.overturns_old_loops
-            or self._schedule.is_contested(incremental.rejected_run, incremental.has_bent_the_map)
+            or self._schedule.is_contradicted(
+                incremental.rejected_run, incremental.has_bent_the_map
+            )
             or incremental.has_undecided_revisit(len(self.graph.keys))
         )
 
@@ -226,7 +228,10 @@ class Engine:
 
     def _find_plane(self) -> None:
         """Under the lock. What no solve has seen is placed again at once if the plane changes."""
-        plane = self._plane_finder.plane(self.graph.edges) if self.config.planar else None
+        finder, plane = self._plane_finder, None
+        if self.config.planar:
+            finder.add(self.graph.edges[finder.edge_count :])
+            plane = finder.plane
         if plane != self.plane:
             self.plane, solution = plane, self.published.solution
             live = LivePoses(self.published.live.solved, solution, plane)
@@ -273,7 +278,7 @@ class Engine:
         if not (incremental and incremental.can_update(arrived.edges)):
             return False
         self._publish(self._caught_up(self._last, arrived))
-        overturns = incremental.validator.overturns_old_loops and self._is_contested
+        overturns = incremental.validator.overturns_old_loops and self._full_solve_due_for_edges
         return bool(self._last.incremental) and (not overturns or bool(self.solve_in_background))
 
     def _caught_up(self, solved: LastSolve, arrived: Arrived) -> LastSolve:
@@ -307,8 +312,8 @@ class Engine:
             last_poses=last_poses if poses_stand else None,
             last_weights=last_weights if weights_stand and knows_most_edges else None,
         )
-        if self._is_contested:
-            self._schedule.note_contest()
+        if self._full_solve_due_for_edges:
+            self._schedule.charge_budget()
         solver = self.solve_in_background if is_final and self.solve_in_background else solve
         solved = solver(request)
         self._schedule.note_full_solve(self._last.rejected_run, last_poses, solved.solution)

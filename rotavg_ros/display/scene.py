@@ -88,7 +88,9 @@ class Scene:
         """(3, 3): from the map's axes to those of the points."""
         if self.priors:  # Their world has z up.
             return np.eye(3)
-        is_camera = PlaneFinder().plane(list(self.edges)).is_of_a_camera
+        finder = PlaneFinder()
+        finder.add(self.edges)
+        is_camera = finder.plane.is_of_a_camera
         return view_from_above(self.poses, np.array([0.0, -1, 0] if is_camera else [0.0, 0, 1]))
 
     @property

@@ -69,11 +69,11 @@ class FixTrack:
         if (known or len(fixes)) > NEIGHBOURS / 2:
             # A jump must stand out whoever claims too little: both, or the receiver alone.
             unmeasured = np.eye(3) - self._measured_by_both(a, b)  # There the errors are zero.
-            by_receiver = _squares(by_side, self._noise[a] + self._noise[b] + unmeasured).min(
-                axis=0
-            )
-            excess, of_receiver = self._excess(self.squared_jumps), self._excess(by_receiver)
-            self.squared_jumps = np.minimum(self.squared_jumps / excess, by_receiver / of_receiver)
+            receiver_noise = self._noise[a] + self._noise[b] + unmeasured
+            in_receiver_sigmas = _squares(by_side, receiver_noise).min(axis=0)
+            excess = self._excess(self.squared_jumps)
+            if_receiver_alone = in_receiver_sigmas / self._excess(in_receiver_sigmas)
+            self.squared_jumps = np.minimum(self.squared_jumps / excess, if_receiver_alone)
             self._noise = self._noise * excess
 
     def log_densities(self, a: np.ndarray, later: int) -> tuple[np.ndarray, np.ndarray]:

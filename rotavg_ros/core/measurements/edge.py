@@ -88,11 +88,13 @@ def pose_of_edge(edge: Edge) -> Poses:
 
 
 def position_first(covariance: np.ndarray) -> np.ndarray:
-    """A twist's 6x6 covariance as users have it, or the other way round."""
+    """A twist's 6x6 covariance as users have it."""
     return np.roll(covariance, 3, axis=(0, 1))
 
 
-rotation_first = position_first
+def rotation_first(covariance: np.ndarray) -> np.ndarray:
+    """A user's 6x6 covariance as that of a twist."""
+    return np.roll(covariance, -3, axis=(0, 1))
 
 
 def rekeyed(edge: Edge, source: Key, target: Key) -> Edge:

@@ -1,6 +1,7 @@
 """A robot on level ground: edges, priors and poses with all that leaves its plane taken out."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -77,15 +78,17 @@ class PlaneFinder:
     """A camera goes along its z and turns about its y, which a body on the ground never does."""
 
     def __init__(self) -> None:
-        self._edge_count, self._like_a_camera = 0, 0.0
+        self.edge_count, self._like_a_camera = 0, 0.0
 
-    def plane(self, edges: list[Edge]) -> Plane:
-        """For a list that only grows."""
-        for edge in edges[self._edge_count :]:
+    def add(self, edges: Iterable[Edge]) -> None:
+        for edge in edges:
             x, y, z = edge.translation or (0.0, 0.0, 0.0)
             along = (z * z - x * x - y * y) / (math.hypot(x, y, z) or 1)
             self._like_a_camera += along + abs(edge.quat_xyzw[_Y]) - abs(edge.quat_xyzw[_Z])
-            self._edge_count += 1
+            self.edge_count += 1
+
+    @property
+    def plane(self) -> Plane:
         return Plane(_Y if self._like_a_camera > 0 else _Z)
 
 

@@ -14,10 +14,10 @@ from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.solution import Solution
 from rotavg_ros.core.online.scalar_poses import (
     IDENTITY,
-    NO_TRANSLATION,
     ScalarPose,
     compose,
     inverse,
+    of_edge,
 )
 
 
@@ -84,11 +84,9 @@ class LivePoses:
 
     def measured(self, graph: Graph, row: int, forward: bool) -> ScalarPose:
         """An edge, or unless `forward` its inverse, with its true length."""
-        edge, unit = graph.edges[row], self.unit(graph.sources[row])
-        translation = edge.translation or NO_TRANSLATION
+        motion, unit = of_edge(graph.edges[row]), self.unit(graph.sources[row])
         if unit != 1:
-            translation = tuple(value * unit for value in translation)
-        motion = edge.quat_xyzw + translation
+            motion = (*motion[:4], *(unit * length for length in motion[4:]))
         if not forward:
             motion = inverse(motion)
         return self.plane.motion(motion) if self.plane else motion

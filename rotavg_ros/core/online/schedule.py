@@ -21,8 +21,8 @@ _PRIOR_GROWTH = 1.5  # The fixed-lag smoother sees only a sample of those in bet
 _IDLE_SIGMAS = 3.0  # of one step's noise: a solve that turns the keyframes by less was idle
 _MOST_IDLE = 3  # solves in a row that each lengthen the wait, which must stay finite
 _GROWTH_BETWEEN_RUNS = 1.01  # of the keyframes, or a burst of false loops would stall a large graph
-# Some graphs are contested all along. The full solves that this brings may, all together, solve so
-# many edges, which takes seconds; and beyond that the whole graph so many times.
+# Some graphs are contradicted all along. The full solves that this brings may, all together, solve
+# so many edges, which takes seconds; and beyond that the whole graph so many times.
 _FREE_EDGES, _MOST_TIMES_OVER = 15_000, 3
 _REJECTED_PRIOR_SHARE = 1 / 3  # of the new ones: more than faults explain, so the map has strayed
 _REJECTED_PRIORS = 8  # beyond that share; or `_MOST_SHARE` of the old ones, if that is more
@@ -33,7 +33,7 @@ class Schedule:
         self._graph, self._priors = graph, priors
         self._solved_cycles = self._solved_keyframes = 0  # at the last full solve
         self._idle_solves = 0
-        self._contested_edges = 0  # summed over the full solves while the solution was contested
+        self._charged_edges = 0  # summed over the full solves that a contradiction has called for
         # So many rejected edges that agree call for a full solve. It doubles if they were false.
         self.run_worth_a_solve = 1
 
@@ -57,12 +57,12 @@ class Schedule:
         return cycles >= max(_FIRST_CYCLES, _CYCLE_GROWTH * patience * self._solved_cycles)
 
     @property
-    def can_afford_a_contest(self) -> bool:
-        """Whether a full solve may run only because edges contest the solution."""
+    def is_within_budget(self) -> bool:
+        """Whether a full solve may run only because edges contradict the solution."""
         edges = len(self._graph.edges)
-        return self._contested_edges + edges <= _FREE_EDGES + _MOST_TIMES_OVER * edges
+        return self._charged_edges + edges <= _FREE_EDGES + _MOST_TIMES_OVER * edges
 
-    def is_contested(self, rejected_run: list[int], is_bent: bool) -> bool:
+    def is_contradicted(self, rejected_run: list[int], is_bent: bool) -> bool:
         keyframes, patience = len(self._graph.keys), 1 + self._idle_solves
         if is_bent and keyframes > _KEYFRAME_GROWTH**patience * self._solved_keyframes:
             return True
@@ -78,8 +78,8 @@ class Schedule:
         has_grown = len(weights) >= max(_FIRST_CYCLES, _PRIOR_GROWTH * solved_priors)
         return has_grown or bool(np.count_nonzero(new == 0) > tolerated)
 
-    def note_contest(self) -> None:
-        self._contested_edges += len(self._graph.edges)
+    def charge_budget(self) -> None:
+        self._charged_edges += len(self._graph.edges)
 
     def note_full_solve(self, rejected_run: list[int], before: Poses, solution: Solution) -> None:
         """Wait longer, unless it has moved the poses `before` it, or accepted some of the run."""

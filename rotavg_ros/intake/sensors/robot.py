@@ -16,7 +16,6 @@ OdomPoseAt = Callable[[int], Poses | None]  # the robot's odom pose at a stamp, 
 
 # Extra sigma, as a fraction of a motion that is interpolated along a step: speed is not constant.
 _INTERPOLATION_SIGMA = 0.25
-_MOST_STEPS = 1000  # The first ones show the keyframes' axes, and the memory must stay flat.
 
 
 class Motion(NamedTuple):
@@ -45,7 +44,6 @@ class Robot:
 
     def start_over(self) -> None:
         self._last: Keyframe | None = None
-        self._steps: list[Edge] = []
         self._plane_finder = PlaneFinder()
 
     def next_keyframe(self, key: Key, stamp_ns: int, edge: Edge) -> Keyframe:
@@ -55,8 +53,7 @@ class Robot:
             source_T_target = pose_of_edge(edge)
             key_T_last = source_T_target.inverse() if key == edge.target else source_T_target
             previous = StampedPose(last.stamp_ns, key_T_last)
-        if len(self._steps) < _MOST_STEPS:
-            self._steps.append(edge)
+        self._plane_finder.add([edge])
         self._last = Keyframe(key, stamp_ns, previous)
         return self._last
 
@@ -74,7 +71,7 @@ class Robot:
 
     def usual_up(self) -> np.ndarray:
         """In the keyframes' axes, if the robot stands upright. A camera's y points down."""
-        is_camera = self._has_body_axes or self._plane_finder.plane(self._steps).is_of_a_camera
+        is_camera = self._has_body_axes or self._plane_finder.plane.is_of_a_camera
         return np.array([0.0, -1.0, 0.0] if is_camera else [0.0, 0.0, 1.0])
 
     def motion_to(self, keyframe: Keyframe, stamp_ns: int) -> Motion:
