@@ -31,15 +31,17 @@ class Start(NamedTuple):
 class _Alone(NamedTuple):
     """Every revisit by a loop, weighed on its own against the odometry."""
 
+    revisits: np.ndarray  # A guess can make a near edge's cycle long, and so add to these.
     log_densities: np.ndarray
     log_odds: np.ndarray  # from the start that suits it best
 
     def most_helped_since(self, before: "_Alone") -> np.ndarray:
-        """Among those whose cycles have changed."""
-        is_same = np.isclose(self.log_densities, before.log_densities, _ROUNDING, _ROUNDING)
-        changed = np.flatnonzero(~is_same.all(axis=1))
-        gains = (self.log_odds - before.log_odds)[changed]
-        return changed[np.argsort(-gains.round(3), kind="stable")[:_MOST_HELPED]]
+        """Revisits, among those whose cycles have changed."""
+        both, now, then = np.intersect1d(self.revisits, before.revisits, return_indices=True)
+        densities = self.log_densities[now], before.log_densities[then]
+        has_changed = ~np.isclose(*densities, rtol=_ROUNDING, atol=_ROUNDING).all(axis=1)
+        gains = (self.log_odds[now] - before.log_odds[then])[has_changed]
+        return both[has_changed][np.argsort(-gains.round(3), kind="stable")[:_MOST_HELPED]]
 
 
 class Candidates:
@@ -74,10 +76,9 @@ class Candidates:
             mixtures.append(mixture)
         has_moved = alone.edges.learning_weights >= 1
         at_best = np.where(has_moved, log_odds_by_start.max(axis=0), -np.inf)
-        self._alone = _Alone(densities.true, at_best.clip(hyper.HOPELESS_NATS))
-        is_reserved, is_helped = np.isin(loops, reserved), np.zeros(len(loops), bool)
-        if before is not None:
-            is_helped[self._alone.most_helped_since(before._alone)] = True
+        self._alone = _Alone(loops, densities.true, at_best.clip(hyper.HOPELESS_NATS))
+        helped = [] if before is None else self._alone.most_helped_since(before._alone)
+        is_reserved, is_helped = np.isin(loops, reserved), np.isin(loops, helped)
         chosen = _best_distinct(tree, revisits, loops, at_best, is_reserved, is_helped)
 
         self.revisits = loops[chosen]
