@@ -77,8 +77,9 @@ class Candidates:
         has_moved = alone.edges.learning_weights >= 1
         at_best = np.where(has_moved, log_odds_by_start.max(axis=0), -np.inf)
         self._alone = _Alone(loops, densities.true, at_best.clip(hyper.HOPELESS_NATS))
-        helped = [] if before is None else self._alone.most_helped_since(before._alone)
-        is_reserved, is_helped = np.isin(loops, reserved), np.isin(loops, helped)
+        is_reserved, is_helped = np.isin(loops, reserved), np.zeros(len(loops), bool)
+        if before is not None:
+            is_helped = np.isin(loops, self._alone.most_helped_since(before._alone))
         chosen = _best_distinct(tree, revisits, loops, at_best, is_reserved, is_helped)
 
         self.revisits = loops[chosen]
