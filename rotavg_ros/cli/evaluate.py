@@ -93,9 +93,7 @@ def run(args: argparse.Namespace) -> None:
     shifted = by_time and _warn_of_shift(estimate, truth)
     compared: dict[str, Trajectory] = {}
     if before.edges:
-        odometry = dead_reckoning(before.edges)
-        if estimate.stamps_ns is not None and odometry.stamps_ns is None:
-            odometry = _stamped_like(odometry, estimate)
+        odometry = _stamped_like(dead_reckoning(before.edges), estimate)
         if args.odometry or _is_chain(odometry, before.edges):
             compared["odometry"] = odometry
     elif args.odometry:
@@ -230,8 +228,12 @@ def _fits_better(one: Trajectory, other: Trajectory, truth: Trajectory) -> bool:
     return merit(one) > merit(other)
 
 
-def _stamped_like(poses: Trajectory, other: Trajectory) -> Trajectory:
-    return replace(poses, stamps_ns=other.stamps_ns) if len(poses) == len(other) else poses
+def _stamped_like(odometry: Trajectory, estimate: Trajectory) -> Trajectory:
+    """The same keyframes get the same partners in the truth. A bag's stamps may be made up."""
+    lacks_stamps = odometry.stamps_ns is None and len(odometry) == len(estimate)
+    if lacks_stamps or odometry.keys == estimate.keys:
+        return replace(odometry, stamps_ns=estimate.stamps_ns)
+    return odometry
 
 
 def _is_chain(poses: Trajectory, edges: list[Edge]) -> bool:

@@ -103,6 +103,16 @@ def test_keyframes_without_ids_are_never_paired_by_guess(rotavg):
         assert (figures["poses"], figures["position_m"]) == pytest.approx((30, 0), abs=1e-9)
 
 
+def test_a_bags_made_up_stamps_do_not_pair_its_odometry_with_other_poses(rotavg):
+    rotavg("simulate -o drive.g2o --truth-output truth.txt --keyframes 90")
+    rotavg("convert drive.g2o bag")
+    rotavg("solve drive.g2o -o out.g2o")
+    np.savetxt("times.txt", np.arange(90) * 0.104)
+    by_id = json.loads(rotavg("evaluate out.g2o truth.txt --json"))
+    line = "evaluate out.g2o truth.txt --times times.txt --odometry bag --json"
+    assert json.loads(rotavg(line))["odometry"] == pytest.approx(by_id["odometry"], abs=1e-4)
+
+
 def test_each_file_takes_its_own_quaternion_order(rotavg, caplog):
     rotavg("simulate -o unused.g2o --truth-output truth.tum --keyframes 90")
     np.savetxt("w.txt", np.loadtxt("truth.tum")[:, [0, 1, 2, 3, 7, 4, 5, 6]])
