@@ -30,6 +30,7 @@ from vision.scene import POSES, pair
 from benchmarks import drivers, rendering
 
 PERIOD = 10**8
+DDS_HEARTBEAT = 3.0  # seconds
 
 
 def serialized(message):
@@ -189,6 +190,17 @@ def test_raw_images_are_rectified(camera, partner):
     raw.rig.wait(lambda: len(raw.odometry) == 3)
     truth = np.linalg.solve(POSES[0], POSES[2])[:3, 3]
     assert xyz(raw.odometry[-1].pose.pose.position) == pytest.approx(truth, abs=0.02)
+
+
+def test_frames_wait_for_a_calibration_that_dds_has_to_send_again(camera):
+    mono = camera(sides=["left"])
+    for frame in range(3):
+        mono.send(frame * PERIOD, pair(frame), wait=False)
+    time.sleep(DDS_HEARTBEAT)
+    mono.calibrate()
+    mono.rig.wait(lambda: len(mono.processed) == 3)
+    status = mono.status()
+    assert (status["frames_skipped"], status["keyframes"]) == (0, 3)
 
 
 def test_frames_that_come_too_fast_are_dropped_and_counted(camera):

@@ -25,7 +25,9 @@ from rotavg_ros.ros.wire.worker import Worker
 from rotavg_ros.vision.front_end import Counts, FrontEnd
 from rotavg_ros.vision.settings import Tracking
 
-_PATIENCE = 2.0  # seconds for which the first frame waits for its calibration to arrive
+# Seconds for which the first frame waits for its calibration. Fast DDS takes up to three to send a
+# lost message again, and holds back the later ones of that topic until then.
+_PATIENCE = 4.0
 _POLL = 0.05  # seconds
 _TIMED = 1000  # frames
 
