@@ -41,7 +41,7 @@ setup(
         "networkx>=2.4",
         "numpy>=1.21.5",
         "pillow>=9.0.1",
-        "plotly>=5.4.1",
+        "plotly>=5.4.0",  # apt has 5.4.1, which PyPI lacks.
         "pyyaml>=5.3.1",
         "rosbags>=0.11.7",
         "scipy>=1.8.0",
