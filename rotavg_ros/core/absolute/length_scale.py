@@ -78,7 +78,7 @@ def log_units_from_fixes(poses: Poses, component: np.ndarray, priors: PriorTable
         usual_way = np.percentile(by_fixes, _MOVING_PERCENTILE)
         if usual_way > _LEAST_SIGMAS * sigma:
             break
-    ends = fixes.keyframe[[first, second]]
+    ends = fixes.keyframe[np.array([first, second])]
     by_odometry = np.linalg.norm(poses.t[:, ends[1]] - poses.t[:, ends[0]], axis=0)
     usable = by_fixes > max(hyper.OUTLIER_SIGMAS * sigma, _STANDING_SHARE * usual_way)
     usable &= (by_odometry > 0) & (component[ends[0]] == component[ends[1]])

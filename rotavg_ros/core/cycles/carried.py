@@ -113,7 +113,8 @@ def _suspect(
     poses = tree.odometry.poses
     moves = poses.take(loops.i) @ loops.table.i_T_j @ poses.take(loops.j).inverse()
     # It is on the cycle that fits worse. And the way that it hides shows on the other side.
-    older_apart, newer_apart = np.abs(np.diff(tree.travelled[[loops.i, loops.j]])).ravel()
+    travelled = tree.travelled[np.array([loops.i, loops.j])]
+    older_apart, newer_apart = np.abs(np.diff(travelled)).ravel()
     odds_by_fit, odds_by_way = fits[1] - fits[0], newer_apart - older_apart  # a nat for each step
     is_between_older_ends = odds_by_fit + odds_by_way > 0
     ends, moves = (loops.i, moves.inverse()) if is_between_older_ends else (loops.j, moves)

@@ -75,7 +75,7 @@ def neighbouring_pairs(edges: ModelledEdges, rows: np.ndarray) -> np.ndarray:
     nearest = cKDTree(points).query(points, min(_NEIGHBOURS + 1, len(rows)))[1]
     first, second = np.repeat(np.arange(len(rows)), nearest.shape[1]), nearest.ravel()
     mutual = (first < second) & (nearest[second] == first[:, None]).any(axis=1)
-    pairs = rows[[first[mutual], second[mutual]]]
+    pairs = rows[np.array([first[mutual], second[mutual]])]
     return pairs[:, are_neighbours(ends, *pairs)]
 
 
