@@ -28,6 +28,7 @@ def _run(module: str) -> int:
     add_version_flag(without_ros)
     without_ros.parse_known_args()
     try:
+        import_module("rclpy")  # With no ROS at all, this is the package to name.
         return int(import_module(f"rotavg_ros.ros.{module}").main())
     except ModuleNotFoundError as error:
         print(
