@@ -9,7 +9,7 @@ import laps
 from benchmarks import receivers
 from benchmarks.situations import changed
 from benchmarks.uncertainty import holds_with_wandering_fixes
-from rotavg_ros import Prior
+from rotavg_ros import Config, Prior
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import dead_reckoning, run_batch, run_online
 from rotavg_ros.formats.contents import GraphFile
@@ -17,8 +17,8 @@ from rotavg_ros.formats.contents import GraphFile
 RTK, RUN = 0.03, range(60, 95)
 
 
-def solved(drive):
-    return run_batch(drive.steps, more=GraphFile([], priors=drive.fixes)).backend
+def solved(drive, **settings):
+    return run_batch(drive.steps, Config(**settings), GraphFile([], priors=drive.fixes)).backend
 
 
 def misses(trajectory, drive):
@@ -129,6 +129,14 @@ def test_a_wandering_receiver_gets_a_bias_and_does_not_bend_the_map(seed):
     odometry, result = (evaluate(path, drive.truth).position_m for path in paths)
     assert result < min(1.5 * odometry, np.linalg.norm(errors, axis=1).mean() / 2)
     assert backend.status().priors_rejected == 0
+
+
+@pytest.mark.parametrize("seed", [2, 6, 9])
+def test_without_calibration_a_slow_bias_does_not_pass_for_a_drift_of_the_heading(seed):
+    drive = receivers.wandering(seed)
+    paths = dead_reckoning(drive.steps), solved(drive, calibrate=False).trajectory()
+    odometry, result = (evaluate(path, drive.truth).position_m for path in paths)
+    assert result < 1.15 * odometry
 
 
 @pytest.mark.parametrize("sigma", [RTK, 2.0])

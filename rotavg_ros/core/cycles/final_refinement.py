@@ -84,7 +84,7 @@ def refine(
     calibration_prior = HELD_FIXED
     if long_cycles.are_several:
         calibration_prior = with_usual_drift(long.calibration_prior, long.levels, tree.steps)
-    if problem.has_bias:
+    if problem.has_bias and problem.config.calibrate:
         calibration_prior = with_heading_drift(calibration_prior, start.poses, tree.motion)
     refinement = Refinement(
         graph,
