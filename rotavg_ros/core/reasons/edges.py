@@ -78,10 +78,12 @@ class _Reasons:
             if row < len(reasons):
                 reasons[row] = f"is {_OVERRULED[verdict]} by you, and off by {self._offset(row)}"
         rejected = np.flatnonzero(~verdicts.accepted & (reasons == ""))
-        if judged.solution.model and judged.uncertainty and judged.misses and len(rejected):
+        if not len(rejected):
+            return reasons.tolist()
+        if judged.solution.model and judged.uncertainty and judged.misses:
             reasons[rejected] = self._of_failed_cycles(rejected, judged.uncertainty, judged.misses)
         else:
-            reasons[rejected] = [self._of_failed_rotation(row) for row in rejected.tolist()]
+            reasons[rejected] = self._of_failed_rotations(rejected)
         return reasons.tolist()
 
     def _offset(self, row: int) -> str:
@@ -118,15 +120,16 @@ class _Reasons:
             f"{self._offset(row)}"
         )
 
-    def _of_failed_rotation(self, row: int) -> str:
+    def _of_failed_rotations(self, rows: np.ndarray) -> list[str]:
         """View graphs and the paper's method judge nothing else."""
         off, accepted = self._off.degrees, self._verdicts.accepted
         usual = degrees(float(np.median(off[accepted]))) if accepted.any() else degrees(0)
         by = "the other cameras' edges" if self._judged.is_view_graph else "the paper's filter"
-        return (
+        return [
             f"is ruled out by {by}: its rotation is {degrees(off[row])} off, where an accepted "
             f"one's is typically {usual}"
-        )
+            for row in rows.tolist()
+        ]
 
     def _of_failed_cycles(self, rows: np.ndarray, uncertainty: Uncertainty, misses: Misses) -> list:
         table, verdicts = self._judged.table, self._verdicts
