@@ -34,11 +34,13 @@ def false_runs_of(
     poses: Poses, priors: PriorTable, step_variances: np.ndarray, gate: float
 ) -> FalseRuns:
     """Of every receiver."""
-    is_false, displacements = np.zeros(len(priors), bool), []
+    is_false, displacements, slips = np.zeros(len(priors), bool), [], []
     for rows in priors.receivers:
-        is_false[rows], more = find_false_runs(poses, priors[rows], step_variances, gate)
-        displacements += more
-    return FalseRuns(is_false, displacements)
+        runs = find_false_runs(poses, priors[rows], step_variances, gate)
+        is_false[rows] = runs.is_false
+        displacements += runs.displacements
+        slips += runs.slips
+    return FalseRuns(is_false, displacements, slips)
 
 
 def align(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rotavg_ros.core.absolute.alignment import World, align, false_runs_of
-from rotavg_ros.core.absolute.fix_track import Displacement
+from rotavg_ros.core.absolute.fix_track import Displacement, Slips
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import components
@@ -42,6 +42,8 @@ def with_sensors(
         return _using(problem, estimate, others)
     poses = world.at_rest(poses)
     runs = false_runs_of(poses, world.priors, _step_variances(tree, estimate), config.gate)
+    for slips in runs.slips:
+        tree, poses = _slipped(tree, poses, slips)
     for displacement in sorted(runs.displacements, key=lambda found: -found.after):
         tree, poses = _displaced(tree, poses, displacement)
 
@@ -106,6 +108,26 @@ def _using(
         states.update(sensor.first_states(estimate.poses))
     states.update(estimate.states)
     return replace(problem, sensors=tuple(sensors)), estimate._replace(states=states)
+
+
+def _slipped(tree: OdometryTree, poses: Poses, slips: Slips) -> tuple[OdometryTree, Poses]:
+    """With guesses for the steps that have slipped, and the keyframes where the fixes put them."""
+    steps = tree.steps.table
+    slip = np.searchsorted(slips.after, steps.j).clip(max=len(slips.after) - 1)
+    is_within = (slips.before[slip] <= steps.i) & (steps.j <= slips.after[slip])
+    rows = np.flatnonzero(is_within & ~steps.forced & ~tree.is_gap[: len(steps)])
+    slip = slip[rows]
+    counts = np.bincount(slip)[slip]
+    shifts = np.zeros((3, len(steps)))
+    shifts[:, rows] = slips.shifts[slip].T / counts
+    poses = Poses(poses.R, poses.t + tree.forest.accumulate(shifts.T).T)
+
+    motions = poses.take(steps.i[rows]).inverse() @ poses.take(steps.j[rows])
+    guesses = np.r_[so3.log(steps.i_R_j[:, rows]), motions.t]
+    shift_sigmas = np.linalg.norm(shifts[:, rows], axis=0) * np.sqrt(counts)
+    sigmas = np.array([np.full(len(rows), hyper.USUAL_RAD[ODOMETRY]), shift_sigmas])
+    suspect = Suspect(rows, guesses, sigmas, 0.0)
+    return tree.with_table(with_guesses(tree.edges.table, [suspect])), poses
 
 
 def _displaced(tree: OdometryTree, poses: Poses, found: Displacement) -> tuple[OdometryTree, Poses]:

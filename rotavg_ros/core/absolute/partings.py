@@ -1,0 +1,110 @@
+"""Where a receiver's track parts from the odometry, and whose fault that is.
+
+A *jump* is a parting from one fix to the next. It is a *slip* if the odometry is at fault. In a
+*slide* the two part too slowly for a jump. Real odometry does that all the time, so a slide is held
+against the receiver only if a jump undoes it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rotavg_ros.core.absolute.fix_track import FixTrack
+from rotavg_ros.core.model import hyperparameters as hyper
+
+_FEWEST_TO_FOLLOW = 3  # fixes of a run; two may agree by chance
+_LONGEST_SLIDE = 60  # fixes; a longer false run is less likely than a wrong step
+_SLIDE_NATS = 1.0  # against a false run's having one gradual end
+_SLIP_NATS = 2.6  # the log of the room that a slip has: either sign, and sizes of 1 to 1000
+_SLIP_RAD = 0.1  # by which the way may curve over the length that the odometry has missed
+
+
+class Slide(NamedTuple):
+    first: int  # fix
+    end: int
+    log_odds: float  # that it follows the odometry, rather than parts by the size of the jump
+
+
+def slipped_jumps(track: FixTrack) -> np.ndarray:
+    """For each fix, whether the jump to it is a slip.
+
+    Odometry that slips does so often, or for a while. So the evidence of all jumps counts together.
+    """
+    is_slip, jumps = np.zeros(len(track.fixes), bool), np.flatnonzero(track.is_jump)
+    if len(jumps) and track.dimensions > 1:
+        along_the_way = np.logaddexp(0, _log_odds_by_direction(track, jumps)) - np.log(2)
+        log_odds = along_the_way + _log_odds_by_jolts(track)[jumps - 1]
+        if_half_slip = np.logaddexp(0, log_odds) - np.log(2)
+        is_followed = np.diff(np.r_[jumps, len(track.fixes)]) >= _FEWEST_TO_FOLLOW
+        if if_half_slip[is_followed | (log_odds > 0)].sum() > hyper.WRONG_STEP_NATS:
+            spell = np.r_[0, is_followed[:-1].cumsum()]  # Jumps close together have one cause,
+            of_spell = np.bincount(spell, log_odds)[spell]
+            is_slip[jumps] = (of_spell >= 0) & (log_odds > -hyper.CLEAR_NATS)  # unless clearly not.
+    return is_slip
+
+
+def find_slides(track: FixTrack, jumps: np.ndarray) -> list[Slide]:
+    """At most one on either side of each of the `jumps`, and none within another."""
+    if track.dimensions <= 1:  # Heights agree too easily by chance.
+        return []
+    slides, bounds = [], np.r_[0, jumps, len(track.fixes)]
+    for first, jump, end in zip(bounds[:-2], jumps, bounds[2:], strict=True):
+        first = max(first, jump - _LONGEST_SLIDE, slides[-1].end if slides else 0)
+        before = np.arange(first, jump - _FEWEST_TO_FOLLOW)
+        if found := _best_agreeing(track, before, beyond=jump, neighbour=jump - 1):
+            slides.append(Slide(found[0] + 1, jump, found[1]))
+        after = np.arange(jump + _FEWEST_TO_FOLLOW, min(end, jump + _LONGEST_SLIDE))
+        if found := _best_agreeing(track, after, beyond=jump - 1, neighbour=jump):
+            slides.append(Slide(jump, *found))
+    return slides
+
+
+def _best_agreeing(
+    track: FixTrack, fixes: np.ndarray, beyond: int, neighbour: int
+) -> tuple[int, float] | None:
+    """One of the `fixes` that agrees with the one beyond a jump better than with its neighbour."""
+    with_beyond, with_neighbour = (
+        track.log_densities(np.minimum(fixes, other), np.maximum(fixes, other))[0]
+        for other in (beyond, neighbour)
+    )
+    better = np.flatnonzero(with_beyond > with_neighbour + _SLIDE_NATS)
+    if not len(better):
+        return None
+    best = better[with_beyond[better].argmax()]
+    at_random = track.log_densities_at_random(track.jump_sizes[max(beyond, neighbour)])
+    return fixes[best], with_neighbour[best] + _SLIDE_NATS - at_random
+
+
+def _log_odds_by_direction(track: FixTrack, jumps: np.ndarray) -> np.ndarray:
+    """That a jump lies along the way by more than chance, as when wheels spin.
+
+    So do those of a receiver that stands still, which therefore are no evidence.
+    """
+    a, b = jumps - 1, jumps
+    errors, by_odometry = track.errors(a, b), track.odometry_ways(a, b)
+    squares = (errors**2).sum(axis=1)
+    of_noise = np.trace(track.covariances(a, b), axis1=1, axis2=2) / 3
+    variances = of_noise + _SLIP_RAD**2 * squares
+    along = (errors * by_odometry).sum(axis=1) ** 2 / ((by_odometry**2).sum(axis=1) + 1e-30)
+    stands_still = ((by_odometry + errors) ** 2).sum(axis=1) < hyper.OUTLIER_SIGMAS**2 * of_noise
+    across = np.where(stands_still, np.inf, squares - along)
+
+    of_size = -np.log(squares) / 2 - _SLIP_NATS
+    of_width = -(track.dimensions - 1) * np.log(2 * np.pi * variances) / 2
+    at_random = track.log_densities_at_random(np.sqrt(squares))
+    return of_size + of_width - across / variances / 2 - at_random
+
+
+def _log_odds_by_jolts(track: FixTrack) -> np.ndarray:
+    """For each way between fixes, that the receiver has it right: a robot has inertia.
+
+    A jolt is how far a way is from the mean of its neighbours. True ones come in every size.
+    """
+    a, b = np.arange(len(track.fixes) - 1), np.arange(1, len(track.fixes))
+    by_odometry = track.odometry_ways(a, b)
+    steps = np.maximum(np.diff(track.fixes.keyframe), 1)[:, None]
+    velocities = np.array([by_odometry + track.errors(a, b), by_odometry]) / steps
+    padded = np.pad(velocities, [(0, 0), (1, 1), (0, 0)], "reflect")
+    of_fixes, of_odometry = ((velocities - (padded[:, :-2] + padded[:, 2:]) / 2) ** 2).sum(axis=2)
+    usual = hyper.STANDS_OUT**2 * np.median(of_fixes) + 1e-30
+    return track.dimensions / 2 * np.log((usual + of_odometry) / (usual + of_fixes))
