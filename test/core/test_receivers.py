@@ -57,6 +57,24 @@ def test_a_false_run_is_rejected_whole_and_does_not_drag_the_live_pose(fault):
     assert dragged[-20:].max() < 0.3
 
 
+@pytest.mark.parametrize("shares", [(0.1, 1), (1, 0.1)], ids=["snaps back", "creeps back"])
+def test_a_slide_that_a_jump_undoes_is_a_false_run(shares):
+    drive = receivers.white(0, RTK)
+    offsets = np.outer(np.linspace(*shares, len(RUN)), (8, -6, 9))
+    backend = solved(drive.with_positions(RUN, drive.positions(RUN) + offsets))
+    rejected = np.flatnonzero(~backend.prior_verdicts().accepted)
+    assert np.isin(RUN, rejected).mean() > 0.85 and len(rejected) < 1.5 * len(RUN)
+    assert misses(backend.trajectory(), drive).max() < 2
+
+
+def test_a_receiver_that_goes_straight_on_and_comes_back_does_not_bend_the_map():
+    drive = receivers.white(0, RTK)
+    before, last = drive.truth.positions[[3 * RUN[0] - 6, 3 * RUN[0] - 3]]
+    places = last + np.outer(np.arange(1, len(RUN) + 1), last - before)
+    assert np.linalg.norm(places - drive.positions(RUN), axis=1).max() > 20
+    assert misses(solved(drive.with_positions(RUN, places)).trajectory(), drive).max() < 2
+
+
 def test_fixes_at_null_island_may_be_nearly_half_of_all():
     drive = receivers.white(1, 0.5)
     rows = np.flatnonzero(np.random.default_rng(0).random(len(drive.fixes)) < 0.45)
@@ -157,3 +175,14 @@ def test_odometry_that_often_loses_way_does_not_make_false_runs_of_true_fixes():
     backend = solved(drive._replace(steps=steps))
     assert backend.prior_verdicts().accepted.mean() > 0.95
     assert np.median(misses(backend.trajectory(), drive)) < 0.1
+
+
+def test_fixes_carry_the_map_through_a_stretch_where_the_odometry_is_blind():
+    drive, rng = receivers.white(1, RTK), np.random.default_rng(0)
+    steps = list(drive.steps)
+    for row in range(len(steps) - 200, len(steps) - 120):
+        seen = np.multiply(steps[row].translation, rng.uniform()) + rng.normal(0, 0.3, 3)
+        steps[row] = changed(steps[row], translation=seen)
+    backend = solved(drive._replace(steps=steps))
+    assert backend.prior_verdicts().accepted.mean() > 0.95
+    assert np.percentile(misses(backend.trajectory(), drive), 95) < 0.5

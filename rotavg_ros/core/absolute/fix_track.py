@@ -70,10 +70,16 @@ class FixTrack:
         self._headings = Headings.unturned(len(fixes))
         a, b = np.arange(len(fixes) - 1), np.arange(1, len(fixes))
         if self.dimensions > 1:
-            self._headings = fit_headings(self._ways(a, b), fixes.keyframe, slice(self._trusted - 1))
+            self._headings = fit_headings(
+                self._ways(a, b), fixes.keyframe, slice(self._trusted - 1)
+            )
 
         self.jump_sizes = np.r_[0, np.linalg.norm(self.errors(a, b), axis=1)]  # to each fix
         self.is_jump = np.r_[False, self._squared_jumps(a, b, known or len(fixes)) > gate**2]
+        # The solve makes no allowance for jolts, so to it these are jumps too.
+        as_solved = self._noise[a] + self._noise[b] + self._drift(a, b, with_jolts=False)
+        is_off = _squares(self._errors_by_side(a, b), as_solved).min(axis=0) > gate**2
+        self.is_parting = self.is_jump | np.r_[False, is_off]
         if self.is_jump.any() and self.dimensions > 1:
             self._learn_systematic_level()
 
@@ -171,11 +177,12 @@ class FixTrack:
         Q = self._headings.before[a] if Q is None else Q
         return self._headings.scale * times(Q, self._points[b] - self._points[a])
 
-    def _drift(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def _drift(self, a: np.ndarray, b: np.ndarray, with_jolts: bool = True) -> np.ndarray:
         """The odometry's part of the covariances."""
         headings, keyframes = self._headings, self.fixes.keyframe
-        _, of_shifts, way = self._sums[:, b] - self._sums[:, a]
-        of_shifts, way = of_shifts * headings.scale**2, way * headings.scale
+        _, of_shifts, of_jolts, way = self._sums[:, b] - self._sums[:, a]
+        of_shifts = (of_shifts + with_jolts * of_jolts) * headings.scale**2
+        way = way * headings.scale
         # The heading has drifted since the first of the fixes that gave it.
         first = np.maximum(a - NEIGHBOURS, 0)
         by_noise = (self._sums[ROTATION, b] - self._sums[ROTATION, first]) / 3
@@ -192,14 +199,14 @@ class FixTrack:
 
 
 def _odometry_sums(poses: Poses, keyframes: np.ndarray, step_variances: np.ndarray) -> np.ndarray:
-    """(3, m): up to each keyframe, the variances of the turns and of the shifts, and the way."""
+    """(4, m): up to each keyframe, the variances of the turns, shifts and jolts, and the way."""
     first, end = keyframes[0], keyframes[-1] + 1
     positions = poses.t[:, first:end]
     steps = np.diff(positions, prepend=positions[:, :1])
     jolts = steps - median_filter(steps, (1, _JOLT_WINDOW), mode="mirror")
     of_turns, of_shifts = step_variances[:, first:end]
-    of_shifts = of_shifts + so3.squared_norm(jolts) / hyper.TAIL_SIGMAS**2  # A jolt may be wrong.
-    terms = np.array([of_turns, of_shifts, np.sqrt(so3.squared_norm(steps))])
+    of_jolts = so3.squared_norm(jolts) / hyper.TAIL_SIGMAS**2  # A jolt may be wrong.
+    terms = np.array([of_turns, of_shifts, of_jolts, np.sqrt(so3.squared_norm(steps))])
     terms[:, 0] = 0
     return terms.cumsum(axis=1)[:, keyframes - first]
 

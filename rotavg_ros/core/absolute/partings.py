@@ -30,7 +30,7 @@ def slipped_jumps(track: FixTrack) -> np.ndarray:
 
     Odometry that slips does so often, or for a while. So the evidence of all jumps counts together.
     """
-    is_slip, jumps = np.zeros(len(track.fixes), bool), np.flatnonzero(track.is_jump)
+    is_slip, jumps = np.zeros(len(track.fixes), bool), np.flatnonzero(track.is_parting)
     if len(jumps) and track.dimensions > 1:
         along_the_way = np.logaddexp(0, _log_odds_by_direction(track, jumps)) - np.log(2)
         log_odds = along_the_way + _log_odds_by_jolts(track)[jumps - 1]

@@ -38,7 +38,8 @@ def _of_false_run(priors: PriorTable, rows: np.ndarray, count: int, what: str, o
     if len(rows) > 1 and not np.ptp(priors.position[rows], axis=0).any():
         farthest = metres(off.metres[rows[-count:]].max())
         return f"is {which} stuck at one position, while the robot moves {farthest} away"
-    has_true_before = len(rows) > count
-    jump = off.metres[rows[-count] if has_true_before else rows[-1]]
-    when = "after" if has_true_before else "before"
+    first, last = off.metres[rows[[-count, -1]]]
+    # A run that slides away has its jump at the end.
+    is_after = len(rows) > count and first > last / 2
+    when, jump = ("after", first) if is_after else ("before", last)
     return f"is {which} {when} a jump of {metres(jump)} that the odometry did not make"
