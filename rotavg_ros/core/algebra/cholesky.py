@@ -60,6 +60,11 @@ class SparseCholesky:
         """Each unknown's place in the order of elimination, (n,)."""
         return self._lu.perm_c.astype(np.intp)
 
+    @property
+    def entries(self) -> int:
+        """Of L and U together."""
+        return int(self._lu.nnz)
+
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The x with A x = b, for b of the shape (n,) or (n, k)."""
         return self._lu.solve(b)

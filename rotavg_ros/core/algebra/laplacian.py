@@ -75,11 +75,12 @@ class Laplacian:
         factorisation = SparseCholesky(matrix)
         return lambda b: factorisation.solve(b.T).T
 
-    def elimination_places(self) -> np.ndarray:
-        """Each vertex's place, (n,), in an order that keeps a factorisation sparse."""
+    def elimination_places(self) -> tuple[np.ndarray, int]:
+        """Each vertex's place, (n,), in an order that keeps factors sparse; and their entries."""
         edge_count = len(self.i)
         dominant_diagonal = np.full(self.count, edge_count + 1.0)  # Only the pattern matters.
-        return SparseCholesky(self._matrix(np.ones(edge_count), dominant_diagonal)).places
+        factorisation = SparseCholesky(self._matrix(np.ones(edge_count), dominant_diagonal))
+        return factorisation.places, factorisation.entries
 
     def _dense_cholesky(self, weights: np.ndarray, diagonal: np.ndarray) -> Solve:
         count = self.count

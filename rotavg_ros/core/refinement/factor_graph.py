@@ -1,12 +1,14 @@
 """A list of factors, and the sparsity pattern of their normal equations."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from rotavg_ros.core.algebra.blockwise import summing
 from rotavg_ros.core.algebra.laplacian import Laplacian, symmetric_pattern
+from rotavg_ros.core.algebra.multifrontal import Supernodes
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.measurements.edge_table import LOOP
 from rotavg_ros.core.model.factors import Factors, SensorFactors
@@ -16,6 +18,8 @@ from rotavg_ros.core.refinement.between_factors import BetweenFactors
 from rotavg_ros.core.refinement.monocular_factors import MonocularFactors
 
 _NO_KEYFRAMES = np.zeros(0, np.intp)
+# In the factors, in all and for each unknown keyframe. With fewer, SuperLU is the faster.
+_MANY_ENTRIES, _MANY_ENTRIES_EACH = 100_000, 250
 
 
 class FactorGraph:
@@ -55,7 +59,7 @@ class FactorGraph:
         self.i = np.concatenate([factors.keyframes[:, 0] for factors in self.factors])
         self.j = np.concatenate([factors.keyframes[:, -1] for factors in self.factors])
         self.unknowns = self.between.chains.kept
-        self.slot = self._elimination_order(len(forest.parent))
+        self.slot, self._factor_blocks = self._elimination_order(len(forest.parent))
         self.slot_i, self.slot_j = self.slot[self.i], self.slot[self.j]
 
         count = len(self.unknowns)
@@ -65,9 +69,19 @@ class FactorGraph:
         self.into_slots = summing(self.slot_i, count), summing(self.slot_j, count)
         self.into_blocks = [summing(b, len(self.pattern[0])) for b in np.split(blocks[:-count], 2)]
 
-    def _elimination_order(self, keyframe_count: int) -> np.ndarray:
-        """Each keyframe's slot; for one inside a chain, that of the chain's first."""
+    @cached_property
+    def supernodes(self) -> Supernodes | None:
+        """Of the normal equations, if their factors are dense enough to gain by them."""
+        entries = self._factor_blocks * self.space.size**2
+        if entries < max(_MANY_ENTRIES, _MANY_ENTRIES_EACH * len(self.unknowns)):
+            return None
+        indices, indptr = self.pattern
+        return Supernodes(indices, indptr, self.space.size)
+
+    def _elimination_order(self, keyframe_count: int) -> tuple[np.ndarray, int]:
+        """Each keyframe's slot, or that of its chain's first; and the blocks in the factors."""
         number = np.searchsorted(self.unknowns, np.arange(keyframe_count), side="right") - 1
         i, j = number[self.i], number[self.j]
         laplacian = Laplacian(len(self.unknowns), i[i != j], j[i != j])
-        return laplacian.elimination_places()[number]
+        places, entries = laplacian.elimination_places()
+        return places[number], entries

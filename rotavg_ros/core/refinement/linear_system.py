@@ -14,12 +14,14 @@ passing random unit noise through the solve.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import bsr_matrix, csc_matrix
+from scipy.sparse import bsr_matrix
 
 from rotavg_ros.core.algebra.cholesky import SparseCholesky
+from rotavg_ros.core.algebra.multifrontal import MultifrontalCholesky
 from rotavg_ros.core.algebra.twists import times, transposed
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import TERMS, TURN_SCALE
@@ -133,13 +135,20 @@ class LinearSystem:
             prior.T @ self.information @ prior + np.eye(TERMS), gradients
         )
 
-    def _factorized(self) -> SparseCholesky:
-        normal = self._normal_matrix()
+    def _factorized(self) -> SparseCholesky | MultifrontalCholesky:
+        graph, blocks = self.graph, self._normal_blocks()
+        if not self.states.count and graph.supernodes:
+            with suppress(np.linalg.LinAlgError):  # SuperLU bears a pivot that rounds below zero.
+                return MultifrontalCholesky(graph.supernodes, blocks)
+        shape = (len(graph.unknowns) * graph.space.size,) * 2
+        normal = bsr_matrix((blocks, *graph.pattern), shape).tocsr().T
+        del blocks  # The factorisation needs the room.
         if self.states.count:
             return SparseCholesky(self.states.bordering(normal, self._jacobians))
-        return SparseCholesky(normal, "NATURAL", self.graph.space.size)  # The slots are in order.
+        return SparseCholesky(normal, "NATURAL", graph.space.size)  # The slots are in order.
 
-    def _normal_matrix(self) -> csc_matrix:
+    def _normal_blocks(self) -> np.ndarray:
+        """Of J'J, in the graph's pattern."""
         graph, size = self.graph, self.graph.space.size
         at_i, at_j = self._jacobians
         coupling = transposed(at_i) @ at_j
@@ -150,8 +159,7 @@ class LinearSystem:
         blocks[graph.diagonal_blocks] = diagonal * (1 + _DAMPING * np.eye(size))
         if graph.first_keyframe_is_fixed:
             blocks[graph.diagonal_blocks[graph.slot[0]]] = np.eye(size)
-        shape = (len(graph.unknowns) * size,) * 2
-        return bsr_matrix((blocks, *graph.pattern), shape).tocsr().T
+        return blocks
 
     def _times_transposed_jacobian(self, for_i: np.ndarray, for_j: np.ndarray) -> np.ndarray:
         """From two arrays (rows, d, k), one for each end, to (unknowns, d, k)."""
