@@ -5,6 +5,7 @@ import hashlib
 import json
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -85,27 +86,36 @@ def hours(rounds: Rounds, count: int, state_file: Path) -> Iterator[list[str]]:
         rig.optimize()
     stored = hashlib.sha256(state_file.read_bytes()).digest()
 
-    yield ["Hour", "CPU for a keyframe", "Memory", "Live error", "But for the carry"]
+    yield [
+        "Hour",
+        "CPU for a keyframe",
+        "Over the player's",
+        "Memory",
+        "Live error",
+        "But for the carry",
+    ]
     day, shown = rounds.working(count * KEYFRAMES_AN_HOUR), {1, 2, count // 2, count}
     worst = np.zeros(1)
     with running_node(*parameters, "mode:=localization") as rig:
         player = Player(rig)
         for hour in range(1, count + 1):
-            cpu = rig.cpu_seconds()
+            before = np.array([rig.cpu_seconds(), time.process_time()])
             errors = player.play(islice(day, KEYFRAMES_AN_HOUR))
-            milliseconds = 1e3 * (rig.cpu_seconds() - cpu) / KEYFRAMES_AN_HOUR
+            # The player's work is the same in every hour, so it shows the machine's own drift.
+            of_node, of_player = [rig.cpu_seconds(), time.process_time()] - before
             if hour > 1 and rms(errors) > rms(worst):
                 worst = errors
             if hour in shown:
-                cost = f"{milliseconds:.2f} ms", f"{rig.resident_mb():.0f} MB"
-                yield [str(hour), *cost, *_error_cells(errors, hour == 1)]
+                cpu = f"{1e3 * of_node / KEYFRAMES_AN_HOUR:.2f} ms", f"{of_node / of_player:.2f}"
+                memory = f"{rig.resident_mb():.0f} MB"
+                yield [str(hour), *cpu, memory, *_error_cells(errors, hour == 1)]
     if count > 1:
-        yield ["The worst", "", "", *_error_cells(worst, False)]
+        yield ["The worst", "", "", "", *_error_cells(worst, False)]
     if hashlib.sha256(state_file.read_bytes()).digest() != stored:
         raise SystemExit("the state file has changed")
     first_hour = islice(rounds.working(count * KEYFRAMES_AN_HOUR), KEYFRAMES_AN_HOUR)
     errors = live_errors(mapped(rounds), first_hour)
-    yield ["1, mapping instead", "", "", *_error_cells(errors, True)]
+    yield ["1, mapping instead", "", "", "", *_error_cells(errors, True)]
 
 
 def main() -> None:

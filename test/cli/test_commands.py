@@ -231,6 +231,13 @@ def test_the_command_starts_without_ros_plots_or_bags():
     assert not {"rclpy", "matplotlib", "rosbags"} & set(loaded)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts the threads in /proc")
+def test_the_command_starts_no_threads_for_linear_algebra(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    script = "import os, rotavg_ros.cli.main, scipy.linalg; print(*os.listdir('/proc/self/task'))"
+    assert len(subprocess.check_output([sys.executable, "-c", script]).split()) == 1
+
+
 def test_poses_without_stamps_are_paired_by_id_though_the_truth_has_times(rotavg):
     rotavg("simulate -o town.g2o --truth-output truth.txt --covisibility 0")
     np.savetxt("times.txt", 0.1037 * np.arange(len(read_trajectory("truth.txt"))))

@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
-from scipy.sparse import identity
+from scipy.sparse import bsr_matrix, identity
 from scipy.spatial.transform import Rotation
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.cholesky import SparseCholesky
 from rotavg_ros.core.algebra.laplacian import Laplacian
+from rotavg_ros.core.algebra.multifrontal import MultifrontalCholesky, Supernodes
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import Forest
 from rotavg_ros.core.algebra.twists import TwistSpace
@@ -144,6 +145,32 @@ def test_a_grown_inverse_equals_a_fresh_factorisation(rng):
     fresh = Laplacian(30, i, j)
     b = fresh.gather(rng.normal(size=(3, len(i))))
     assert np.allclose(grown.solve(b.copy()), fresh.factorize(weights)(b))
+
+
+def random_block_matrix(rng, count, pairs, block):
+    """Positive definite, and of several components if the pairs are few."""
+    dense = np.eye(count * block)
+    for pair in rng.integers(count, size=(pairs, 2)):
+        at = (np.unique(pair)[:, None] * block + np.arange(block)).ravel()
+        jacobian = rng.normal(size=(block, len(at)))
+        dense[np.ix_(at, at)] += jacobian.T @ jacobian
+    return bsr_matrix(dense, blocksize=(block, block))
+
+
+@given(rngs, st.integers(1, 120), st.floats(0, 2), st.sampled_from([3, 6]))
+def test_the_multifrontal_cholesky_solves_for_any_pattern(rng, count, density, block):
+    matrix = random_block_matrix(rng, count, int(density * count), block)
+    supernodes = Supernodes(matrix.indices, matrix.indptr, block)
+    x = rng.normal(size=(count * block, rng.integers(1, 5)))
+    for scale in 1, 3:  # The analysis serves again.
+        cholesky = MultifrontalCholesky(supernodes, scale * matrix.data)
+        assert np.allclose(cholesky.solve(scale * matrix @ x), x)
+
+
+def test_the_multifrontal_cholesky_refuses_an_indefinite_matrix():
+    matrix = random_block_matrix(np.random.default_rng(0), 10, 20, 6)
+    with pytest.raises(np.linalg.LinAlgError):
+        MultifrontalCholesky(Supernodes(matrix.indices, matrix.indptr, 6), -matrix.data)
 
 
 def test_a_factorisation_dropped_in_another_thread_goes_back_to_its_own():

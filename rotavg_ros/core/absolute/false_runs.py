@@ -2,8 +2,7 @@
 
 The jumps, and the ends of the slides (partings.py), cut a track into *runs*. Dynamic programming
 finds the likeliest succession of true runs. Each follows from the last true one by the odometry, or
-by a wrong step, and the runs between them are false. A false run is the less likely the longer it
-lasts.
+by a wrong step, and the runs between them are false. A long false run is the less likely.
 """
 
 from itertools import pairwise
@@ -25,7 +24,7 @@ _RIVALS = 30  # of the latest runs that one may follow, and as many of the best 
 class FalseRuns(NamedTuple):
     is_false: np.ndarray  # for each fix
     displacements: list[Displacement]
-    slips: list[Slips]
+    slips: list[Slips]  # for each receiver that shows any
 
 
 class _Runs(NamedTuple):
@@ -56,7 +55,8 @@ def find_false_runs(
     is_false[fresh] = np.repeat(~is_true, runs.lasts + 1 - runs.firsts)
     links = [(a, b) for a, b in pairwise(true_runs) if after_wrong_step[b]]
     moved = [track.displacement(runs.lasts[a], runs.firsts[b]) for a, b in links]
-    slipped = np.flatnonzero(is_slip & ~is_false[fresh])
+    ends_are_true = ~(is_false[fresh[:-1]] | is_false[fresh[1:]])
+    slipped = 1 + np.flatnonzero(is_slip[1:] & ends_are_true)
     return FalseRuns(is_false, moved, [track.slips(slipped)] if len(slipped) else [])
 
 

@@ -70,9 +70,8 @@ class FixTrack:
         self._headings = Headings.unturned(len(fixes))
         a, b = np.arange(len(fixes) - 1), np.arange(1, len(fixes))
         if self.dimensions > 1:
-            self._headings = fit_headings(
-                self._ways(a, b), fixes.keyframe, slice(self._trusted - 1)
-            )
+            clean = slice(self._trusted - 1)
+            self._headings = fit_headings(self._ways(a, b), fixes.keyframe, clean)
 
         self.jump_sizes = np.r_[0, np.linalg.norm(self.errors(a, b), axis=1)]  # to each fix
         self.is_jump = np.r_[False, self._squared_jumps(a, b, known or len(fixes)) > gate**2]

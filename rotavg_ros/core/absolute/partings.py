@@ -37,9 +37,10 @@ def slipped_jumps(track: FixTrack) -> np.ndarray:
         if_half_slip = np.logaddexp(0, log_odds) - np.log(2)
         is_followed = np.diff(np.r_[jumps, len(track.fixes)]) >= _FEWEST_TO_FOLLOW
         if if_half_slip[is_followed | (log_odds > 0)].sum() > hyper.WRONG_STEP_NATS:
-            spell = np.r_[0, is_followed[:-1].cumsum()]  # Jumps close together have one cause,
+            # Jumps in one spell have one cause, unless one of them clearly has not.
+            spell = np.r_[0, is_followed[:-1].cumsum()]
             of_spell = np.bincount(spell, log_odds)[spell]
-            is_slip[jumps] = (of_spell >= 0) & (log_odds > -hyper.CLEAR_NATS)  # unless clearly not.
+            is_slip[jumps] = (of_spell >= 0) & (log_odds > -hyper.CLEAR_NATS)
     return is_slip
 
 
@@ -47,7 +48,8 @@ def find_slides(track: FixTrack, jumps: np.ndarray) -> list[Slide]:
     """At most one on either side of each of the `jumps`, and none within another."""
     if track.dimensions <= 1:  # Heights agree too easily by chance.
         return []
-    slides, bounds = [], np.r_[0, jumps, len(track.fixes)]
+    slides: list[Slide] = []
+    bounds = np.r_[0, jumps, len(track.fixes)]
     for first, jump, end in zip(bounds[:-2], jumps, bounds[2:], strict=True):
         first = max(first, jump - _LONGEST_SLIDE, slides[-1].end if slides else 0)
         before = np.arange(first, jump - _FEWEST_TO_FOLLOW)
@@ -63,6 +65,8 @@ def _best_agreeing(
     track: FixTrack, fixes: np.ndarray, beyond: int, neighbour: int
 ) -> tuple[int, float] | None:
     """One of the `fixes` that agrees with the one beyond a jump better than with its neighbour."""
+    if not len(fixes):
+        return None
     with_beyond, with_neighbour = (
         track.log_densities(np.minimum(fixes, other), np.maximum(fixes, other))[0]
         for other in (beyond, neighbour)

@@ -1,8 +1,8 @@
 """Multifrontal Cholesky factorisation, A = L Lᵀ, of a matrix of small dense blocks.
 
-Columns of L with nearly the same pattern form a *supernode*. Its *front* is the dense matrix of those
-columns and of the rows below that they touch. LAPACK eliminates the columns, and what remains of
-the front is added to the parent's. The pattern is analysed once, for any number of factorisations.
+Columns of L with nearly the same pattern form a *supernode*. Its *front* is the dense matrix of
+those columns and of the rows below that they touch. LAPACK eliminates the columns, and the front's
+*remainder* is added to the parent's. The pattern is analysed once, for all factorisations.
 """
 
 from typing import NamedTuple
@@ -108,8 +108,10 @@ def _merged_columns(
         eliminating = width * (width**2 / 3 + width * height + height**2)
         return _FRONT_FLOPS + eliminating + _ENTRY_FLOPS * (height**2 + width * (width + height))
 
-    members, below, children = {}, {}, {}
-    waiting: dict[int, list[int]] = {}
+    members: dict[int, list[int]] = {}
+    below: dict[int, set[int]] = {}
+    children: dict[int, list[int]] = {}
+    waiting: dict[int, list[int]] = {}  # supernodes, by the column that is their parent
     rows, starts = indices.tolist(), indptr.tolist()
     for column in range(len(starts) - 1):
         offspring = waiting.pop(column, [])

@@ -108,7 +108,7 @@ class Forest:
         if self._is_chain:
             return np.cumsum(values, axis=0, out=values if in_place else None)
         for ancestor in self._ancestors[:-1]:
-            values = values + values[ancestor]
+            values = values + values.take(ancestor, axis=0)
         return values
 
     def path_sums(self, totals: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -6,17 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from rotavg_ros.core.absolute.alignment import World, align, false_runs_of
-from rotavg_ros.core.absolute.fix_track import Displacement, Slips
-from rotavg_ros.core.algebra import so3
-from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import may_calibrate
 from rotavg_ros.core.cycles.bias_evidence import learn_bias
+from rotavg_ros.core.cycles.mended_steps import with_displacement, with_slips
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.problem import Inliers, Problem
-from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven, step_unevenness, with_guesses
 from rotavg_ros.core.measurements.edge_table import ODOMETRY
-from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.biased_fixes import prior_sensors, with_whole_errors
 from rotavg_ros.core.model.edge_noise import by_part
 from rotavg_ros.core.model.factors import SensorFactors
@@ -42,10 +38,11 @@ def with_sensors(
         return _using(problem, estimate, others)
     poses = world.at_rest(poses)
     runs = false_runs_of(poses, world.priors, _step_variances(tree, estimate), config.gate)
-    for slips in runs.slips:
-        tree, poses = _slipped(tree, poses, slips)
+    if not config.monocular:  # One camera's unit explains such jumps.
+        for slips in runs.slips:
+            tree, poses = with_slips(tree, poses, slips)
     for displacement in sorted(runs.displacements, key=lambda found: -found.after):
-        tree, poses = _displaced(tree, poses, displacement)
+        tree, poses = with_displacement(tree, poses, displacement)
 
     rows = inliers.rows(tree)
     rows = rows[~tree.is_gap[rows]]
@@ -108,45 +105,3 @@ def _using(
         states.update(sensor.first_states(estimate.poses))
     states.update(estimate.states)
     return replace(problem, sensors=tuple(sensors)), estimate._replace(states=states)
-
-
-def _slipped(tree: OdometryTree, poses: Poses, slips: Slips) -> tuple[OdometryTree, Poses]:
-    """With guesses for the steps that have slipped, and the keyframes where the fixes put them."""
-    steps = tree.steps.table
-    slip = np.searchsorted(slips.after, steps.j).clip(max=len(slips.after) - 1)
-    is_within = (slips.before[slip] <= steps.i) & (steps.j <= slips.after[slip])
-    rows = np.flatnonzero(is_within & ~steps.forced & ~tree.is_gap[: len(steps)])
-    slip = slip[rows]
-    counts = np.bincount(slip)[slip]
-    shifts = np.zeros((3, len(steps)))
-    shifts[:, rows] = slips.shifts[slip].T / counts
-    poses = Poses(poses.R, poses.t + tree.forest.accumulate(shifts.T).T)
-
-    motions = poses.take(steps.i[rows]).inverse() @ poses.take(steps.j[rows])
-    guesses = np.r_[so3.log(steps.i_R_j[:, rows]), motions.t]
-    shift_sigmas = np.linalg.norm(shifts[:, rows], axis=0) * np.sqrt(counts)
-    sigmas = np.array([np.full(len(rows), hyper.USUAL_RAD[ODOMETRY]), shift_sigmas])
-    suspect = Suspect(rows, guesses, sigmas, 0.0)
-    return tree.with_table(with_guesses(tree.edges.table, [suspect])), poses
-
-
-def _displaced(tree: OdometryTree, poses: Poses, found: Displacement) -> tuple[OdometryTree, Poses]:
-    """With a guess for one step, and the keyframes beyond it where the priors put them."""
-    between = tree.steps_on(np.array([found.before]), np.array([found.after]))
-    between &= ~tree.steps.table.forced
-    if not between.any():
-        return tree, poses
-    step = most_uneven(step_unevenness(tree), between)
-    pivot = poses.t[:, [found.after]]
-    turn = so3.IDENTITY[:, None] if found.turn is None else found.turn
-    move = Poses(turn, pivot + found.shift[:, None] - so3.rotate(turn, pivot))
-    is_beyond = tree.forest.accumulate((np.arange(tree.step_count) == step) * 1.0) > 0
-    moved = move @ poses
-    poses = Poses(np.where(is_beyond, moved.R, poses.R), np.where(is_beyond, moved.t, poses.t))
-
-    ends = tree.edges.table[step : step + 1]
-    guess = poses.take(ends.i).inverse() @ poses.take(ends.j)
-    turn_sigma = hyper.USUAL_RAD[ODOMETRY] if found.turn is None else hyper.GAP_RAD
-    sigmas = np.array([[turn_sigma], [np.linalg.norm(found.shift)]])
-    suspect = Suspect(np.array([step]), np.r_[so3.log(guess.R), guess.t], sigmas, 0.0)
-    return tree.with_table(with_guesses(tree.edges.table, [suspect])), poses
