@@ -72,16 +72,25 @@ def with_lasting_errors(
     if fixes and may_calibrate(config) and not config.monocular:
         alignment = alignment._replace(length_correction=fixes.length_correction)
     tree = tree.in_space(alignment.length_correction / white.length_correction)
-    estimate = estimate._replace(levels=learned.levels)
 
     whole = with_whole_errors(world.priors, alignment)
+    biased = estimate._replace(levels=learned.levels)
     if white.in_false_run.any():  # What was a jump for white noise may be none for the bias.
-        runs = false_runs_of(estimate.poses, whole, _step_variances(tree, estimate), config.gate)
-        alignment = alignment._replace(in_false_run=white.in_false_run & runs.is_false)
+        runs = false_runs_of(biased.poses, whole, _step_variances(tree, biased), config.gate)
+        is_false = white.in_false_run & runs.is_false
+        if (is_false != white.in_false_run).any():  # Those fixes show the most of it.
+            cleared = replace(
+                problem,
+                priors=replace(priors, in_false_run=is_false),
+                alignment=white._replace(in_false_run=is_false),
+            )
+            if learned_again := with_lasting_errors(cleared, estimate, world, others):
+                return learned_again
+        alignment = alignment._replace(in_false_run=is_false)
     priors = replace(priors, table=whole, in_false_run=alignment.in_false_run)
     tree = tree.with_gaps_at(estimate.poses)
     problem = replace(problem, tree=tree, priors=priors, alignment=alignment)
-    return _using(problem, estimate, _beside(world, problem, others))
+    return _using(problem, biased, _beside(world, problem, others))
 
 
 def _beside(world: World, problem: Problem, others: Sequence[SensorFactors]) -> list[SensorFactors]:
