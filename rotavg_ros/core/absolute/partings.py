@@ -14,7 +14,8 @@ from rotavg_ros.core.model import hyperparameters as hyper
 
 _FEWEST_TO_FOLLOW = 3  # fixes of a run; two may agree by chance
 _LONGEST_SLIDE = 60  # fixes; a longer false run is less likely than a wrong step
-_SLIDE_NATS = 1.0  # against a false run's having one gradual end
+# No jump marks a slide's gradual end, so it pays for being chosen among the fixes of a usual run.
+_SLIDE_NATS = np.log(hyper.FALSE_RUN_FIXES[1])
 _SLIP_NATS = 2.6  # the log of the room that a slip has: either sign, and sizes of 1 to 1000
 _SLIP_RAD = 0.1  # by which the way may curve over the length that the odometry has missed
 
