@@ -33,8 +33,9 @@ def slipped_jumps(track: FixTrack) -> np.ndarray:
     """
     is_slip, jumps = np.zeros(len(track.fixes), bool), np.flatnonzero(track.is_parting)
     if len(jumps) and track.dimensions > 1:
-        along_the_way = np.logaddexp(0, _log_odds_by_direction(track, jumps)) - np.log(2)
-        log_odds = along_the_way + _log_odds_by_jolts(track)[jumps - 1]
+        # Odometry may miss a length or be blind, and each has a sign of its own.
+        by_sign = _log_odds_by_direction(track, jumps), _log_odds_by_jolts(track)[jumps - 1]
+        log_odds = np.logaddexp(*by_sign) - np.log(2)
         if_half_slip = np.logaddexp(0, log_odds) - np.log(2)
         is_followed = np.diff(np.r_[jumps, len(track.fixes)]) >= _FEWEST_TO_FOLLOW
         if if_half_slip[is_followed | (log_odds > 0)].sum() > hyper.WRONG_STEP_NATS:
@@ -81,7 +82,7 @@ def _best_agreeing(
 
 
 def _log_odds_by_direction(track: FixTrack, jumps: np.ndarray) -> np.ndarray:
-    """That a jump lies along the way by more than chance, as when wheels spin.
+    """That a jump lies along the way by more than chance, as when wheels spin or frames are lost.
 
     So do those of a receiver that stands still, which therefore are no evidence.
     """
