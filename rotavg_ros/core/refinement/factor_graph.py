@@ -18,8 +18,9 @@ from rotavg_ros.core.refinement.between_factors import BetweenFactors
 from rotavg_ros.core.refinement.monocular_factors import MonocularFactors
 
 _NO_KEYFRAMES = np.zeros(0, np.intp)
-# In the factors, in all and for each unknown keyframe. With fewer, SuperLU is the faster.
-_MANY_ENTRIES, _MANY_ENTRIES_EACH = 100_000, 250
+# In the factors, in all and for each unknown keyframe. With fewer, supernodes are mostly zeros:
+# they gain little time, and need more memory than SuperLU.
+_MANY_ENTRIES, _MANY_ENTRIES_EACH = 100_000, 600
 
 
 class FactorGraph:
