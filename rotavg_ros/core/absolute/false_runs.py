@@ -120,8 +120,10 @@ def _log_odds_of_links(
     track: FixTrack, runs: _Runs, rivals: np.ndarray, run: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """That a `run` follows from each of the `rivals`: if the odometry holds, and if not."""
+    goes_on = (rivals == run - 1) & ~runs.after_jump[run]
+    if goes_on.all():  # Before the first jump there is no other link, and no size of a jump.
+        return np.zeros(1), np.zeros(1)
     first = np.full(len(rivals), runs.firsts[run])
     if_holding, if_wrong = track.log_densities(runs.lasts[rivals], first)
-    goes_on = (rivals == run - 1) & ~runs.after_jump[run]
-    at_random = track.log_densities_at_random(runs.jump_sizes[run] + 1e-30)
+    at_random = track.log_densities_at_random(runs.jump_sizes[run])
     return np.where(goes_on, 0, if_holding - at_random), np.where(goes_on, 0, if_wrong - at_random)

@@ -64,21 +64,25 @@ class FixTrack:
         self.fixes, self._noise = fixes, fixes.position_covariances
         self.dimensions = float(fixes.dimensions[:, TRANSLATION].mean())
         self._systematic_level = 1.0
-        self._trusted = known if known > 1 else len(fixes)
+        self._clean_ways = slice((known if known > 1 else len(fixes)) - 1)
         self._points = poses.take(fixes.keyframe).apply(fixes.offset.T).T
         self._sums = _odometry_sums(poses, fixes.keyframe, step_variances)
         self._headings = Headings.unturned(len(fixes))
         a, b = np.arange(len(fixes) - 1), np.arange(1, len(fixes))
         if self.dimensions > 1:
-            clean = slice(self._trusted - 1)
-            self._headings = fit_headings(self._ways(a, b), fixes.keyframe, clean)
+            self._headings = fit_headings(self._ways(a, b), fixes.keyframe, self._clean_ways)
 
-        self.jump_sizes = np.r_[0, np.linalg.norm(self.errors(a, b), axis=1)]  # to each fix
-        self.is_jump = np.r_[False, self._squared_jumps(a, b, known or len(fixes)) > gate**2]
+        errors = self._errors_by_side(a, b)
+        squares = _squares(errors, self.covariances(a, b)).min(axis=0)
+        if (known or len(fixes)) > NEIGHBOURS / 2:
+            squares = self._raise_noise(a, b, errors, squares)
+        without_jolts = self._noise[a] + self._noise[b] + self._drift(a, b, with_jolts=False)
+        squares_without_jolts = _squares(errors, without_jolts).min(axis=0)
+        # For the way to each fix:
+        self.jump_sizes = np.r_[0, np.linalg.norm(errors[0], axis=1)]
+        self.is_jump = np.r_[False, squares > gate**2]
         # The solve makes no allowance for jolts, so to it these are jumps too.
-        as_solved = self._noise[a] + self._noise[b] + self._drift(a, b, with_jolts=False)
-        is_off = _squares(self._errors_by_side(a, b), as_solved).min(axis=0) > gate**2
-        self.is_parting = self.is_jump | np.r_[False, is_off]
+        self.is_jump_or_jolt = self.is_jump | np.r_[False, squares_without_jolts > gate**2]
         if self.is_jump.any() and self.dimensions > 1:
             self._learn_systematic_level()
 
@@ -134,12 +138,10 @@ class FixTrack:
         variances = np.trace(covariances, axis1=2, axis2=3) / 3
         return Ways(by_odometry + self.errors(a, b), by_odometry, *variances)
 
-    def _squared_jumps(self, a: np.ndarray, b: np.ndarray, trusted: int) -> np.ndarray:
-        """This also raises the fixes' noise to what they show."""
-        errors = self._errors_by_side(a, b)
-        squares = _squares(errors, self.covariances(a, b)).min(axis=0)
-        if trusted <= NEIGHBOURS / 2:
-            return squares
+    def _raise_noise(
+        self, a: np.ndarray, b: np.ndarray, errors: np.ndarray, squares: np.ndarray
+    ) -> np.ndarray:
+        """To what the fixes show. It returns the `squares` of their `errors` under that noise."""
         # A jump must stand out whoever claims too little: both, or the receiver alone.
         unmeasured = np.eye(3) - self._measured_by_both(a, b)  # There the errors are zero.
         receiver_noise = self._noise[a] + self._noise[b] + unmeasured
@@ -151,7 +153,7 @@ class FixTrack:
     def _excess(self, squares: np.ndarray) -> float:
         """The factor by which the clean ones of these squared errors exceed chi-squared."""
         expected = 2 * gammaincinv(self.dimensions / 2, hyper.CLEAN_PRIOR_SHARE)
-        return max(clean_quantile(squares[: self._trusted - 1]) / expected, 1)
+        return max(clean_quantile(squares[self._clean_ways]) / expected, 1)
 
     def _learn_systematic_level(self) -> None:
         """The lowest that explains the typical error over a whole window without a jump."""
@@ -161,7 +163,8 @@ class FixTrack:
             return
         b, typical = a + NEIGHBOURS, 2 * gammaincinv(self.dimensions / 2, 1 / 2)
         errors = self.errors(a, b)
-        for self._systematic_level in (*_SYSTEMATIC_LEVELS, 1.0):
+        for level in (*_SYSTEMATIC_LEVELS, 1.0):
+            self._systematic_level = level
             if np.median(_squares(errors, self.covariances(a, b))) <= typical:
                 return
 

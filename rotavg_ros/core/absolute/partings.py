@@ -31,7 +31,7 @@ def slipped_jumps(track: FixTrack) -> np.ndarray:
 
     Odometry that slips does so often, or for a while. So the evidence of all jumps counts together.
     """
-    is_slip, jumps = np.zeros(len(track.fixes), bool), np.flatnonzero(track.is_parting)
+    is_slip, jumps = np.zeros(len(track.fixes), bool), np.flatnonzero(track.is_jump_or_jolt)
     if len(jumps) and track.dimensions > 1:
         # Odometry may miss a length or be blind, and each has a sign of its own.
         by_sign = _log_odds_by_direction(track, jumps), _log_odds_by_jolts(track)[jumps - 1]

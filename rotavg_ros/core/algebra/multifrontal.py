@@ -84,7 +84,9 @@ class MultifrontalCholesky:
     def solve(self, b: np.ndarray) -> np.ndarray:
         """The x with A x = b, for b of the shape (n, k)."""
         order = self._supernodes.order
-        x, pairs = b[order], list(zip(self._supernodes.nodes, self._factors, strict=True))
+        pairs = list(zip(self._supernodes.nodes, self._factors, strict=True))
+        # BLAS solves in place only where the transpose is in Fortran's order, and of floats.
+        x = np.ascontiguousarray(b[order], float)
         for node, (diagonal, below) in pairs:
             own = x[node.columns]
             dtrsm(1.0, diagonal, own.T, side=1, lower=1, trans_a=1, overwrite_b=1)

@@ -38,7 +38,7 @@ def with_sensors(
         return _using(problem, estimate, others)
     poses = world.at_rest(poses)
     runs = false_runs_of(poses, world.priors, _step_variances(tree, estimate), config.gate)
-    if not config.monocular:  # One camera's unit explains such jumps.
+    if not config.monocular:  # There a wrong length is a change of unit, which is estimated.
         for slips in runs.slips:
             tree, poses = with_slips(tree, poses, slips)
     for displacement in sorted(runs.displacements, key=lambda found: -found.after):
@@ -58,9 +58,27 @@ def with_lasting_errors(
     problem: Problem, estimate: Estimate, world: World | None, others: Sequence[SensorFactors]
 ) -> tuple[Problem, Estimate] | None:
     """With a bias for each receiver whose error lasts, at an `estimate` that took it as white."""
-    priors, white, tree, config = problem.priors, problem.alignment, problem.tree, problem.config
-    if not (world and priors and white and config.refine):
+    if not (world and problem.config.refine):
         return None
+    biased = None
+    while learned := _with_biases(problem, estimate, world):
+        biased, white, priors = learned, problem.alignment, problem.priors
+        assert white and priors and biased[0].priors
+        is_false = biased[0].priors.in_false_run
+        if (is_false == priors.in_false_run).all():
+            break
+        # The fixes that the bias has cleared show the most of it, so it is learned again.
+        priors = replace(priors, in_false_run=is_false)
+        white = white._replace(in_false_run=is_false)
+        problem = replace(problem, priors=priors, alignment=white)
+    return biased and _using(*biased, _beside(world, biased[0], others))
+
+
+def _with_biases(
+    problem: Problem, estimate: Estimate, world: World
+) -> tuple[Problem, Estimate] | None:
+    priors, white, tree, config = problem.priors, problem.alignment, problem.tree, problem.config
+    assert priors and white
     is_trusted = ~priors.in_false_run & (priors.first_trust > _TRUSTED)
     receivers = [world.priors[rows[is_trusted[rows]]] for rows in world.priors.receivers]
     level_prior, scale = problem.noise.level_prior, white.length_correction
@@ -77,20 +95,10 @@ def with_lasting_errors(
     biased = estimate._replace(levels=learned.levels)
     if white.in_false_run.any():  # What was a jump for white noise may be none for the bias.
         runs = false_runs_of(biased.poses, whole, _step_variances(tree, biased), config.gate)
-        is_false = white.in_false_run & runs.is_false
-        if (is_false != white.in_false_run).any():  # Those fixes show the most of it.
-            cleared = replace(
-                problem,
-                priors=replace(priors, in_false_run=is_false),
-                alignment=white._replace(in_false_run=is_false),
-            )
-            if learned_again := with_lasting_errors(cleared, estimate, world, others):
-                return learned_again
-        alignment = alignment._replace(in_false_run=is_false)
+        alignment = alignment._replace(in_false_run=white.in_false_run & runs.is_false)
     priors = replace(priors, table=whole, in_false_run=alignment.in_false_run)
     tree = tree.with_gaps_at(estimate.poses)
-    problem = replace(problem, tree=tree, priors=priors, alignment=alignment)
-    return _using(problem, biased, _beside(world, problem, others))
+    return replace(problem, tree=tree, priors=priors, alignment=alignment), biased
 
 
 def _beside(world: World, problem: Problem, others: Sequence[SensorFactors]) -> list[SensorFactors]:

@@ -20,7 +20,6 @@ def private_environment() -> dict[str, str]:
         environment["ROS_LOCALHOST_ONLY"] = "1"
     # The ports of domains up to 101 lie below those that Linux hands out.
     domains = [n for n in map(str, range(1, 102)) if n != environment.get("ROS_DOMAIN_ID")]
-    environment.setdefault("OPENBLAS_NUM_THREADS", "1")
     return environment | {
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
         "ROS_DOMAIN_ID": secrets.choice(domains),
