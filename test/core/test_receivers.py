@@ -9,7 +9,7 @@ import laps
 from benchmarks import receivers
 from benchmarks.situations import changed
 from benchmarks.uncertainty import holds_with_wandering_fixes
-from rotavg_ros import Config, Prior
+from rotavg_ros import Config, Edge, Prior
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import dead_reckoning, run_batch, run_online
 from rotavg_ros.formats.contents import GraphFile
@@ -186,3 +186,40 @@ def test_fixes_carry_the_map_through_a_stretch_where_the_odometry_is_blind():
     backend = solved(drive._replace(steps=steps))
     assert backend.prior_verdicts().accepted.mean() > 0.95
     assert np.percentile(misses(backend.trajectory(), drive), 95) < 0.5
+
+
+def with_steps_moved(drive, rows, shift):
+    steps = list(drive.steps)
+    for row in rows:
+        steps[row] = changed(steps[row], translation=np.add(steps[row].translation, shift))
+    return drive._replace(steps=steps)
+
+
+@pytest.mark.parametrize("sigma", [RTK, 0.6], ids=["by jumps", "too slowly for a jump"])
+def test_a_robot_that_is_dragged_sideways_for_a_while_stays_with_its_fixes(sigma):
+    drive = receivers.white(1, sigma)
+    end = len(drive.steps) - 150  # So few fixes follow that one jump would make them a false run.
+    backend = solved(with_steps_moved(drive, range(end - 30, end), (0.8, 0, 0)))
+    assert backend.status().priors_rejected == 0 and bias_of(backend) is None
+    assert np.percentile(misses(backend.trajectory(), drive), 95) < 0.2 + 2 * sigma
+
+
+def test_of_the_steps_between_two_fixes_only_the_wild_one_is_replaced():
+    drive = with_steps_moved(receivers.white(0, RTK, every=5), [102, 251], (3, -6, 4))
+    backend = solved(drive)
+    assert np.flatnonzero(~backend.verdicts().accepted).tolist() == [102, 251]
+    assert misses(backend.trajectory(), drive).max() < 0.3
+
+
+def test_a_receiver_that_runs_on_while_the_robot_brakes_is_not_taken_for_slipping_wheels():
+    """Each of its jumps lies along the way, but the last one undoes them all."""
+    speeds = np.interp(np.arange(600), [290, 310, 420, 440], [1, 0.4, 0.4, 1])
+    rng, covariance = np.random.default_rng(0), RTK**2 * np.eye(3)
+    shifts = rng.normal(np.outer(speeds, (1, 0, 0)), 0.01)
+    steps = [Edge(k, k + 1, (0, 0, 0, 1), shift) for k, shift in enumerate(shifts)]
+    truth = np.outer(np.r_[0, speeds.cumsum()], (1, 0, 0))
+    places = rng.normal(truth, RTK)
+    places[290:420, 0] += np.arange(290, 420) - truth[290:420, 0]
+    fixes = [Prior(k, places[k], covariance=covariance) for k in range(0, 601, 3)]
+    backend = run_batch(steps, more=GraphFile([], priors=fixes)).backend
+    assert np.linalg.norm(backend.trajectory().positions - truth, axis=1).max() < 2

@@ -73,16 +73,14 @@ class FixTrack:
             self._headings = fit_headings(self._ways(a, b), fixes.keyframe, self._clean_ways)
 
         errors = self._errors_by_side(a, b)
-        squares = _squares(errors, self.covariances(a, b)).min(axis=0)
+        drifts = np.array([self._drift(a, b), self._drift(a, b, with_jolts=False)])
+        squares = _squares(errors[:, None], self._noise[a] + self._noise[b] + drifts).min(axis=0)
         if (known or len(fixes)) > NEIGHBOURS / 2:
             squares = self._raise_noise(a, b, errors, squares)
-        without_jolts = self._noise[a] + self._noise[b] + self._drift(a, b, with_jolts=False)
-        squares_without_jolts = _squares(errors, without_jolts).min(axis=0)
         # For the way to each fix:
         self.jump_sizes = np.r_[0, np.linalg.norm(errors[0], axis=1)]
-        self.is_jump = np.r_[False, squares > gate**2]
-        # The solve makes no allowance for jolts, so to it these are jumps too.
-        self.is_jump_or_jolt = self.is_jump | np.r_[False, squares_without_jolts > gate**2]
+        # The solve makes no allowance for jolts, so to it the second are jumps too.
+        self.is_jump, self.is_jump_or_jolt = np.pad(squares > gate**2, [(0, 0), (1, 0)])
         if self.is_jump.any() and self.dimensions > 1:
             self._learn_systematic_level()
 
@@ -146,7 +144,7 @@ class FixTrack:
         unmeasured = np.eye(3) - self._measured_by_both(a, b)  # There the errors are zero.
         receiver_noise = self._noise[a] + self._noise[b] + unmeasured
         in_receiver_sigmas = _squares(errors, receiver_noise).min(axis=0)
-        excess = self._excess(squares)
+        excess = self._excess(squares[0])
         self._noise = self._noise * excess
         return np.minimum(squares / excess, in_receiver_sigmas / self._excess(in_receiver_sigmas))
 

@@ -12,10 +12,11 @@ import numpy as np
 from rotavg_ros.core.absolute.fix_track import FixTrack
 from rotavg_ros.core.model import hyperparameters as hyper
 
-_FEWEST_TO_FOLLOW = 3  # fixes of a run; two may agree by chance
+FEWEST_TO_FOLLOW = 3  # fixes of a run; two may agree by chance
 _LONGEST_SLIDE = 60  # fixes; a longer false run is less likely than a wrong step
 # No jump marks a slide's gradual end, so it pays for being chosen among the fixes of a usual run.
 _SLIDE_NATS = np.log(hyper.FALSE_RUN_FIXES[1])
+_ALONG_THE_WAY = 0.2  # of the slips: those that miss a length. The others make the odometry jolt.
 _SLIP_NATS = 2.6  # the log of the room that a slip has: either sign, and sizes of 1 to 1000
 _SLIP_RAD = 0.1  # by which the way may curve over the length that the odometry has missed
 
@@ -26,38 +27,35 @@ class Slide(NamedTuple):
     log_odds: float  # that it follows the odometry, rather than parts by the size of the jump
 
 
-def slipped_jumps(track: FixTrack) -> np.ndarray:
-    """For each fix, whether the jump to it is a slip.
-
-    Odometry that slips does so often, or for a while. So the evidence of all jumps counts together.
-    """
-    is_slip, jumps = np.zeros(len(track.fixes), bool), np.flatnonzero(track.is_jump_or_jolt)
+def slip_log_odds(track: FixTrack) -> np.ndarray:
+    """For each fix, that the jump to it is a slip rather than the receiver's; -inf without one."""
+    log_odds, jumps = np.full(len(track.fixes), -np.inf), np.flatnonzero(track.is_jump_or_jolt)
     if len(jumps) and track.dimensions > 1:
-        # Odometry may miss a length or be blind, and each has a sign of its own.
-        by_sign = _log_odds_by_direction(track, jumps), _log_odds_by_jolts(track)[jumps - 1]
-        log_odds = np.logaddexp(*by_sign) - np.log(2)
-        if_half_slip = np.logaddexp(0, log_odds) - np.log(2)
-        is_followed = np.diff(np.r_[jumps, len(track.fixes)]) >= _FEWEST_TO_FOLLOW
-        if if_half_slip[is_followed | (log_odds > 0)].sum() > hyper.WRONG_STEP_NATS:
-            # Jumps in one spell have one cause, unless one of them clearly has not.
-            spell = np.r_[0, is_followed[:-1].cumsum()]
-            of_spell = np.bincount(spell, log_odds)[spell]
-            is_slip[jumps] = (of_spell >= 0) & (log_odds > -hyper.CLEAR_NATS)
-    return is_slip
+        # A receiver that goes straight on repeats its error too, so a spell counts as one.
+        spell = np.r_[0, (np.diff(jumps) >= FEWEST_TO_FOLLOW).cumsum()]
+        of_each = _log_odds_by_direction(track, jumps)
+        by_direction = np.minimum(of_each, of_each / np.bincount(spell)[spell])
+        by_direction += np.log(_ALONG_THE_WAY)
+        by_jolts = _log_odds_by_jolts(track)[jumps - 1] + np.log1p(-_ALONG_THE_WAY)
+        log_odds[jumps] = np.logaddexp(by_direction, by_jolts)
+    return log_odds
 
 
-def find_slides(track: FixTrack, jumps: np.ndarray) -> list[Slide]:
-    """At most one on either side of each of the `jumps`, and none within another."""
+def find_slides(track: FixTrack, suspects: np.ndarray) -> list[Slide]:
+    """At most one on either side of each jump among the `suspects`, and none within another."""
     if track.dimensions <= 1:  # Heights agree too easily by chance.
         return []
     slides: list[Slide] = []
-    bounds = np.r_[0, jumps, len(track.fixes)]
+    jumps = np.flatnonzero(track.is_jump).tolist()
+    bounds = [0, *jumps, len(track.fixes)]
     for first, jump, end in zip(bounds[:-2], jumps, bounds[2:], strict=True):
+        if not suspects[jump]:
+            continue
         first = max(first, jump - _LONGEST_SLIDE, slides[-1].end if slides else 0)
-        before = np.arange(first, jump - _FEWEST_TO_FOLLOW)
+        before = np.arange(first, jump - FEWEST_TO_FOLLOW)
         if found := _best_agreeing(track, before, beyond=jump, neighbour=jump - 1):
             slides.append(Slide(found[0] + 1, jump, found[1]))
-        after = np.arange(jump + _FEWEST_TO_FOLLOW, min(end, jump + _LONGEST_SLIDE))
+        after = np.arange(jump + FEWEST_TO_FOLLOW, min(end, jump + _LONGEST_SLIDE))
         if found := _best_agreeing(track, after, beyond=jump - 1, neighbour=jump):
             slides.append(Slide(jump, *found))
     return slides

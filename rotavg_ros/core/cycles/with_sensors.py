@@ -9,7 +9,7 @@ from rotavg_ros.core.absolute.alignment import World, align, false_runs_of
 from rotavg_ros.core.algebra.trees import components
 from rotavg_ros.core.config import may_calibrate
 from rotavg_ros.core.cycles.bias_evidence import learn_bias
-from rotavg_ros.core.cycles.mended_steps import with_displacement, with_slips
+from rotavg_ros.core.cycles.mended_steps import mended_by_fixes, with_slow_slips
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.problem import Inliers, Problem
 from rotavg_ros.core.measurements.edge_table import ODOMETRY
@@ -36,20 +36,19 @@ def with_sensors(
         if others:
             problem = replace(problem, tree=tree.in_space())
         return _using(problem, estimate, others)
-    poses = world.at_rest(poses)
-    runs = false_runs_of(poses, world.priors, _step_variances(tree, estimate), config.gate)
-    if not config.monocular:  # There a wrong length is a change of unit, which is estimated.
-        for slips in runs.slips:
-            tree, poses = with_slips(tree, poses, slips)
-    for displacement in sorted(runs.displacements, key=lambda found: -found.after):
-        tree, poses = with_displacement(tree, poses, displacement)
+    variances = _step_variances(tree, estimate)
+    tree, poses, is_false = mended_by_fixes(
+        tree, world.at_rest(poses), world.priors, variances, config
+    )
 
     rows = inliers.rows(tree)
     rows = rows[~tree.is_gap[rows]]
     component = components(poses.size, tree.edges.i[rows], tree.edges.j[rows])
     step_sigmas = (by_part(estimate.levels) * tree.motion.usual_sigmas)[:, ODOMETRY]
-    poses, priors, alignment = align(poses, component, world, runs.is_false, step_sigmas, config)
+    poses, priors, alignment = align(poses, component, world, is_false, step_sigmas, config)
     tree = tree.in_space(alignment.length_correction).with_gaps_at(poses)
+    if not config.monocular:
+        tree = with_slow_slips(tree, poses, priors, _step_variances(tree, estimate))
     problem = replace(problem, tree=tree, priors=priors, alignment=alignment)
     return _using(problem, estimate._replace(poses=poses), _beside(world, problem, others))
 
