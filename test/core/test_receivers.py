@@ -197,7 +197,7 @@ def with_steps_moved(drive, rows, shift):
 
 @pytest.mark.parametrize("sigma", [RTK, 0.6], ids=["by jumps", "too slowly for a jump"])
 def test_a_robot_that_is_dragged_sideways_for_a_while_stays_with_its_fixes(sigma):
-    drive = receivers.white(1, sigma)
+    drive = receivers.white(0, sigma)
     end = len(drive.steps) - 150  # So few fixes follow that one jump would make them a false run.
     backend = solved(with_steps_moved(drive, range(end - 30, end), (0.8, 0, 0)))
     assert backend.status().priors_rejected == 0 and bias_of(backend) is None

@@ -49,7 +49,8 @@ def find_slow_slips(
     chosen = np.arange(0, len(true_fixes), stride)
     if len(chosen) < NEIGHBOURS:  # They would not show how far the receiver wanders.
         return []
-    track = FixTrack(poses, true_fixes[chosen], step_variances, gate, 0)
+    # None of them stands out from its neighbours, so no tail explains a parting.
+    track = FixTrack(poses, true_fixes[chosen], step_variances, gate, fix_tail=1.0)
     return _explain(track, np.add.reduceat(_paces(true_fixes), chosen), live=False).slips
 
 

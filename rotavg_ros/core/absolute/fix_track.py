@@ -58,12 +58,21 @@ class FixTrack:
     """Errors are in the priors' axes. Arguments `a` and `b` number the fixes."""
 
     def __init__(
-        self, poses: Poses, fixes: PriorTable, step_variances: np.ndarray, gate: float, known: int
+        self,
+        poses: Poses,
+        fixes: PriorTable,
+        step_variances: np.ndarray,
+        gate: float,
+        known: int = 0,
+        fix_tail: float = hyper.TAIL_SIGMAS,
     ) -> None:
-        """Live, the first few are `known` to be true, and they alone show the noise."""
+        """Live, the first few are `known` to be true, and they alone show the noise.
+
+        A share of the fixes is `fix_tail` times as noisy as the rest.
+        """
         self.fixes, self._noise = fixes, fixes.position_covariances
         self.dimensions = float(fixes.dimensions[:, TRANSLATION].mean())
-        self._systematic_level = 1.0
+        self._systematic_level, self._fix_tail = 1.0, fix_tail
         self._clean_ways = slice((known if known > 1 else len(fixes)) - 1)
         self._points = poses.take(fixes.keyframe).apply(fixes.offset.T).T
         self._sums = _odometry_sums(poses, fixes.keyframe, step_variances)
@@ -104,7 +113,7 @@ class FixTrack:
         of_fixes, of_odometry = self._noise[a] + self._noise[b], self._drift(a, b)
         measured = self._measured_by_both(a, b)
         tails = _TAIL_SIGMAS[:, None, None, None]
-        by_tail = np.minimum(tails, hyper.TAIL_SIGMAS) ** 2 * of_fixes + tails**2 * of_odometry
+        by_tail = np.minimum(tails, self._fix_tail) ** 2 * of_fixes + tails**2 * of_odometry
         within = measured @ by_tail @ transposed(measured)
         unmeasured = np.eye(3) - measured
         volumes = np.linalg.slogdet(2 * np.pi * within + unmeasured)[1] / 2
