@@ -59,6 +59,17 @@ class CoarseTree(NamedTuple):
         sums.covariances[1:], sums.means[1:] = terms
         return sums.accumulated()
 
+    def repeated(self, count: int) -> tuple["CoarseTree", np.ndarray]:
+        """So many copies on one root; and the numbers, (count, n), of each one's keyframes."""
+        space, i, j, i_T_j, covariances, jacobians = self.segments
+        rows = np.tile(np.arange(len(i)), count)
+        numbers = np.pad(1 + np.arange(len(rows)).reshape(count, -1), [(0, 0), (1, 0)])
+        parent = np.r_[0, numbers[:, self.forest.parent[1:]].ravel()]
+        forest = Forest(parent, np.arange(len(parent)) - 1, np.zeros_like(parent))
+        i, j = numbers[:, i].ravel(), numbers[:, j].ravel()
+        segments = Segments(space, i, j, i_T_j.take(rows), covariances[rows], jacobians[rows])
+        return CoarseTree(forest, segments, self.kept[np.r_[0, rows + 1]], self.number), numbers
+
 
 @dataclass(frozen=True, eq=False)
 class PathSums:
