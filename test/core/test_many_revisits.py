@@ -1,4 +1,4 @@
-"""Faults of the odometry on simulated drives with more revisits than the search has room for."""
+"""Simulated drives with more revisits than the search has room for."""
 
 from functools import cache
 
@@ -8,8 +8,10 @@ import pytest
 from benchmarks.graphs import town
 from benchmarks.localization import mapped
 from benchmarks.rounds import Rounds
+from benchmarks.scenes import manhattan
 from benchmarks.situations import turned
 from rotavg_ros import Edge
+from rotavg_ros.core.refinement import linear_system
 from rotavg_ros.evaluation.metrics import evaluate
 
 from .drives import solved
@@ -64,3 +66,16 @@ def test_the_loops_after_a_long_loss_of_tracking_are_accepted():
     backend = solved(sorted([*edges, gap], key=lambda edge: max(edge.source, edge.target)))
     assert backend.status().loops_rejected == 0
     assert evaluate(backend.trajectory(), truth).position_m < 5
+
+
+def test_superlu_takes_over_where_the_multifrontal_cholesky_fails(monkeypatch):
+    edges, failures = manhattan(1500, planar=False, seed=0)[0], []
+    expected = solved(edges).trajectory().positions
+
+    def fail(*arguments):
+        failures.append(arguments)
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(linear_system, "MultifrontalCholesky", fail)
+    np.testing.assert_allclose(solved(edges).trajectory().positions, expected, atol=1e-4)
+    assert failures

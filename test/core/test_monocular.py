@@ -80,6 +80,13 @@ def test_with_fixes_the_result_is_in_metres():
     assert laps.error(run.live.positions[30:], range(30, 201)) < 1.5
 
 
+def test_exact_fixes_do_not_take_a_drifting_unit_for_slipping_wheels():
+    fixes = [Prior(k, laps.truth(k).t, covariance=1e-4 * np.eye(3)) for k in range(0, 201, 2)]
+    edges = in_drifting_units(laps.steps(), 0.1)
+    status = run_batch(edges, MONOCULAR, GraphFile([], priors=fixes)).backend.status()
+    assert status.edges_rejected == status.priors_rejected == 0
+
+
 def test_the_covariance_allows_for_the_unit():
     def way_variance(config):
         backend = run_batch(laps.drive(130)[:125], config).backend

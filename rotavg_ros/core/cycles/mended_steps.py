@@ -7,7 +7,6 @@ from rotavg_ros.core.absolute.false_runs import find_slow_slips
 from rotavg_ros.core.absolute.fix_track import Displacement, Slips
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.config import Config
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven, step_unevenness, with_guesses
 from rotavg_ros.core.measurements.edge_table import ODOMETRY
@@ -19,13 +18,12 @@ _STRIDES = 2, 4, 8, 16  # fixes, over which slower slips are sought; over more, 
 
 
 def mended_by_fixes(
-    tree: OdometryTree, poses: Poses, priors: PriorTable, step_variances: np.ndarray, config: Config
+    tree: OdometryTree, poses: Poses, priors: PriorTable, step_variances: np.ndarray, gate: float
 ) -> tuple[OdometryTree, Poses, np.ndarray]:
     """The last result says which of the `priors` are in a false run."""
-    runs = false_runs_of(poses, priors, step_variances, config.gate)
-    if not config.monocular:  # One camera's wrong length is a change of its unit.
-        for slips in runs.slips:
-            tree, poses = _with_slips(tree, poses, slips)
+    runs = false_runs_of(poses, priors, step_variances, gate)
+    for slips in runs.slips:
+        tree, poses = _with_slips(tree, poses, slips)
     for displacement in sorted(runs.displacements, key=lambda found: -found.after):
         tree, poses = _with_displacement(tree, poses, displacement)
     return tree, poses, runs.is_false

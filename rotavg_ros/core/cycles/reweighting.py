@@ -101,12 +101,13 @@ class Reweighting:
             self._finish()
             return
         # A few loops that slide along a corridor may be all that is wrong with their revisit.
-        if self._split_off_outliers(changing & self.inliers.accepted, hyper.TAIL_SIGMAS):
-            return
-        self._accept(self.inliers.accepted ^ changing)
-        self._flips += changing
+        is_split = self._split_off_outliers(changing & self.inliers.accepted, hyper.TAIL_SIGMAS)
+        changing &= ~is_split
+        flips = np.pad(changing, (0, len(self._flips) - len(changing)))
+        self._accept(self.inliers.accepted ^ flips)
+        self._flips += flips
         squared_turns = left_out.error[changing] ** 2 @ leaders.space.parts[:, ROTATION]
-        self.needs_averaging = bool(squared_turns.max() > _LARGE_TURN**2)
+        self.needs_averaging = bool(squared_turns.max(initial=0) > _LARGE_TURN**2)
         none_waits = (changing == (gains > 0)).all()
         are_local = self._are_local(leaders[changing], left_out.covariance[changing]).all()
         if none_waits and are_local and not self.needs_averaging:
@@ -187,13 +188,16 @@ class Reweighting:
         pinned_down = (diagonals(covariance) / own_variances).max(axis=1) < hyper.LARGE_SIGMAS**2
         return (leaders.kinds != LOOP) | pinned_down
 
-    def _split_off_outliers(self, among: np.ndarray, ratio: float) -> bool:
-        """Loops that are `ratio` times as far off as the rest of their revisit get one each."""
+    def _split_off_outliers(self, among: np.ndarray, ratio: float) -> np.ndarray:
+        """Loops that are `ratio` times as far off as the rest of their revisit get one each.
+
+        It returns which of the former revisits have lost some.
+        """
         revisits, edges = self.inliers.revisits, self._tree.edges
         tested = (among & (revisits.sizes >= _FEWEST_FOR_A_MEDIAN))[revisits.revisit_of]
         tested &= ~edges.table.forced[revisits.rows]
         if not tested.any():
-            return False
+            return np.zeros_like(among)
         squares, labels = self.squared_errors[revisits.rows[tested]], revisits.revisit_of[tested]
         usual = np.maximum(median(squares, labels, labels), edges.space.size)
         outliers = np.zeros(len(revisits.rows), bool)
@@ -204,7 +208,7 @@ class Reweighting:
             revisits=revisits.split_off(outliers), accepted=accepted
         )
         self._flips = np.pad(self._flips, appended)
-        return bool(outliers.any())
+        return revisits.having(outliers)
 
     def _finish(self) -> None:
         """No reported probability contradicts its verdict."""

@@ -186,7 +186,9 @@ class _Search:
             best = max(best, self._climb(0).run(), key=_BY_SCORE)
             starts = range(len(self._starts))
             could_gain = any(candidates.leaves_out_much(best.accepted, k) for k in starts)
-            if could_gain or best.score > to_beat - hyper.WRONG_STEP_NATS:
+            # So many that all agree leave no verdict open, and the reweighting learns the rest.
+            is_settled = candidates.is_full and best.accepted.all()
+            if not is_settled and (could_gain or best.score > to_beat - hyper.WRONG_STEP_NATS):
                 best = self._from_other_starts(best)
                 best = self._with_losers_first(best)
                 best = self._without_the_weakest(best)

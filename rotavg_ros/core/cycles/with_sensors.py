@@ -38,7 +38,7 @@ def with_sensors(
         return _using(problem, estimate, others)
     variances = _step_variances(tree, estimate)
     tree, poses, is_false = mended_by_fixes(
-        tree, world.at_rest(poses), world.priors, variances, config
+        tree, world.at_rest(poses), world.priors, variances, config.gate
     )
 
     rows = inliers.rows(tree)
@@ -47,8 +47,7 @@ def with_sensors(
     step_sigmas = (by_part(estimate.levels) * tree.motion.usual_sigmas)[:, ODOMETRY]
     poses, priors, alignment = align(poses, component, world, is_false, step_sigmas, config)
     tree = tree.in_space(alignment.length_correction).with_gaps_at(poses)
-    if not config.monocular:
-        tree = with_slow_slips(tree, poses, priors, _step_variances(tree, estimate))
+    tree = with_slow_slips(tree, poses, priors, _step_variances(tree, estimate))
     problem = replace(problem, tree=tree, priors=priors, alignment=alignment)
     return _using(problem, estimate._replace(poses=poses), _beside(world, problem, others))
 
