@@ -34,7 +34,6 @@ _MOST_ROUNDS = 30  # a safeguard; most graphs need under five
 _SAMPLING_NATS = 1.0  # what the odds may err by, with the fewest samples
 _SURE_NATS = 10.0  # Revisits with these odds go in together, untested against each other.
 _RELATED = 0.3  # the squared correlation from which one verdict must wait for the other
-_LARGE_TURN = 0.3  # rad; after such a correction, rotations are averaged afresh
 _OUTWEIGHED = 0.3  # With less weight, an edge has given way to the sensors: it is six sigmas off.
 _FEWEST_FOR_A_MEDIAN = 3  # loops of a revisit
 _HEADROOM = np.array([2, 2, 1])  # by kind: how far a level may rise above the search's
@@ -107,7 +106,7 @@ class Reweighting:
         self._accept(self.inliers.accepted ^ flips)
         self._flips += flips
         squared_turns = left_out.error[changing] ** 2 @ leaders.space.parts[:, ROTATION]
-        self.needs_averaging = bool(squared_turns.max(initial=0) > _LARGE_TURN**2)
+        self.needs_averaging = bool(squared_turns.max(initial=0) > hyper.LARGE_TURN**2)
         none_waits = (changing == (gains > 0)).all()
         are_local = self._are_local(leaders[changing], left_out.covariance[changing]).all()
         if none_waits and are_local and not self.needs_averaging:

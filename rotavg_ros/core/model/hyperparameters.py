@@ -79,6 +79,7 @@ SHARES_COUNT = 10.0  # revisits that these shares and the tail's count as, again
 CLEAR_NATS = 3.0  # odds that are worth acting on where a mistake is costly, as on the live pose
 HOPELESS_NATS = -15.0  # With such odds on its own, no company would save a revisit.
 LARGE_SIGMAS = 10.0  # of a loop's own noise: a larger correction is more than a touch-up
+LARGE_TURN = 0.3  # rad: a larger correction is beyond the linear model
 
 # --- Wrong steps ---
 
