@@ -7,6 +7,7 @@ import weakref
 import numpy as np
 import pytest
 
+import laps
 from rotavg_ros import Backend, Config, Edge
 from rotavg_ros.evaluation.runs import run_online
 
@@ -110,6 +111,20 @@ def test_a_large_correction_waits_for_support():
     assert backend.newest().position == pytest.approx(before) and not backend.update_due
     status = updated(simulated.edges[rows[0] + 1 : rows[10] + 1], backend).status()
     assert (status.loops_accepted, status.edges_pending) == (11, 0)
+
+
+def test_a_turn_beyond_the_linear_model_needs_better_odds_or_a_full_solve():
+    """The odometry has missed 26 degrees of a lap, and the loops come after three false ones."""
+    noise = np.random.default_rng(0).normal(0, (0.02, 0.02, 0.002), (400, 3))
+    motions = noise + np.array([1, 0, 2 * np.pi / 410])
+    steps = [Edge(k, k + 1, *laps.planar(*motion)) for k, motion in enumerate(motions)]
+    same_place = laps.planar(0, 0, 0)
+    backend = solved(steps + [Edge(k, k + 100, *same_place) for k in (20, 70, 120)])
+    for k in range(12):
+        updated([Edge(k, k + 380, *same_place)], backend)
+    assert backend.verdicts().pending[-1] and backend.verdicts().probabilities[-1] > 20 / 21
+    backend.optimize()
+    assert backend.status().loops_accepted == 12
 
 
 @pytest.mark.parametrize("false", [False, True])
