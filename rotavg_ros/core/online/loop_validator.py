@@ -44,7 +44,7 @@ class _Batch(NamedTuple):
 class _Test(NamedTuple):
     compatibility: JointCompatibility
     log_odds: np.ndarray  # of each revisit, as the verdicts stand
-    squared_turns: np.ndarray  # by which each cycle fails to close
+    squared_turns: np.ndarray  # that each loop asks of the poses as they stand
 
 
 class LoopValidator:
@@ -229,7 +229,7 @@ class LoopValidator:
         compatibility = JointCompatibility(covariance, cycles.error, log_odds_of)
         log_odds = compatibility.log_odds(accepted)
         compatibility.bonus[accepted] = np.maximum(earned - log_odds, 0)[accepted]
-        squared_turns = cycles.error**2 @ edges.space.parts[:, ROTATION]
+        squared_turns = edges.residuals(sums.poses) ** 2 @ edges.space.parts[:, ROTATION]
         return _Test(compatibility, log_odds + compatibility.bonus, squared_turns)
 
     def _decide(self, leaders: dict[LiveRevisit, int], grown: int, is_large: np.ndarray) -> None:
