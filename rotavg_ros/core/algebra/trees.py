@@ -52,6 +52,11 @@ class Forest:
         edge[child] = chosen
         return Forest(parent, edge, root)
 
+    @staticmethod
+    def of_steps(parent: np.ndarray) -> "Forest":
+        """One tree on the root 0, in which edge v - 1 joins each other vertex v to its `parent`."""
+        return Forest(parent, np.arange(len(parent)) - 1, np.zeros_like(parent))
+
     @cached_property
     def _ancestors(self) -> list[np.ndarray]:
         """Entry k, (n,), is each vertex's ancestor 2^k edges up. The last entry is its root."""

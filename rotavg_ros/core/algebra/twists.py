@@ -73,6 +73,10 @@ class TwistSpace:
         outside = directions - self.basis @ (self.basis.T @ directions)
         return bool(np.abs(outside).max(initial=0) < _SPAN_TOLERANCE)
 
+    def squared_turns(self, twists: np.ndarray) -> np.ndarray:
+        """The squared angles, (n,), of twists, (n, d)."""
+        return twists**2 @ self.parts[:, 0]
+
     def shift(self, by: np.ndarray) -> np.ndarray:
         """Matrices that take a twist about a point to the same twist about that point + `by`."""
         matrices = (by.T @ self._shift_table).reshape(-1, self.size, self.size)

@@ -54,21 +54,17 @@ class CoarseTree(NamedTuple):
 
     def linearized(self, poses: Poses) -> "PathSums":
         """At the `poses` of its own keyframes."""
-        sums = PathSums.zeros(self.forest, poses, self.segments.space)
-        terms = self.segments.in_world(poses, sums.centre, np.arange(1, poses.size))
-        sums.covariances[1:], sums.means[1:] = terms
-        return sums.accumulated()
+        return PathSums.of_segments(self.forest, self.segments, poses)
 
-    def repeated(self, count: int) -> tuple["CoarseTree", np.ndarray]:
+    def repeated(self, count: int) -> tuple[Forest, Segments, np.ndarray]:
         """So many copies on one root; and the numbers, (count, n), of each one's keyframes."""
         space, i, j, i_T_j, covariances, jacobians = self.segments
         rows = np.tile(np.arange(len(i)), count)
         numbers = np.pad(1 + np.arange(len(rows)).reshape(count, -1), [(0, 0), (1, 0)])
-        parent = np.r_[0, numbers[:, self.forest.parent[1:]].ravel()]
-        forest = Forest(parent, np.arange(len(parent)) - 1, np.zeros_like(parent))
+        forest = Forest.of_steps(np.r_[0, numbers[:, self.forest.parent[1:]].ravel()])
         i, j = numbers[:, i].ravel(), numbers[:, j].ravel()
         segments = Segments(space, i, j, i_T_j.take(rows), covariances[rows], jacobians[rows])
-        return CoarseTree(forest, segments, self.kept[np.r_[0, rows + 1]], self.number), numbers
+        return forest, segments, numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +82,13 @@ class PathSums:
         covariances = np.zeros((poses.size, len(STEP_LEVELS), space.size, space.size))
         means = np.zeros((poses.size, space.size, 1 + TERMS))
         return PathSums(forest, poses, poses.t.mean(axis=1, keepdims=True), covariances, means)
+
+    @staticmethod
+    def of_segments(forest: Forest, segments: Segments, poses: Poses) -> "PathSums":
+        sums = PathSums.zeros(forest, poses, segments.space)
+        terms = segments.in_world(poses, sums.centre, np.arange(1, poses.size))
+        sums.covariances[1:], sums.means[1:] = terms
+        return sums.accumulated()
 
     @staticmethod
     def of_odometry(forest: Forest, steps: ModelledEdges) -> "PathSums":
@@ -119,7 +122,7 @@ class PathSums:
         step_covariances, means = self.along(edges.i, edges.j, from_world)
         # A near edge shares its steps' systematic error, so only loops bear on the calibration.
         is_loop = (edges.kinds == LOOP)[:, None, None]
-        bending = _BENDING * (residuals**2 @ space.parts[:, :1])
+        bending = _BENDING * space.squared_turns(residuals)[:, None]
         if closed is not None:
             bending[closed] = 0
         beyond_linear = (
@@ -238,8 +241,7 @@ class PathSums:
         covariances, means = self.along(i, j, from_world)
         i_T_j = self.poses.take(i).inverse() @ world_T_j
         segments = Segments(space, number[i], number[j], i_T_j, covariances, means[:, :, 1:])
-        forest = Forest(coarse_parent, np.arange(len(kept)) - 1, np.zeros_like(kept))
-        return CoarseTree(forest, segments, kept, number)
+        return CoarseTree(Forest.of_steps(coarse_parent), segments, kept, number)
 
     def _rounding(self, edges: ModelledEdges) -> np.ndarray:
         parts = edges.space.parts

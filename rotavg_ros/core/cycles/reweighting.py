@@ -14,7 +14,7 @@ from rotavg_ros.core.averaging.with_priors import average_and_place_with_priors
 from rotavg_ros.core.config import may_calibrate
 from rotavg_ros.core.cycles.leave_one_out import FEWEST_SAMPLES, LeaveOneOut
 from rotavg_ros.core.cycles.problem import Inliers, Problem
-from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY, ROTATION
+from rotavg_ros.core.measurements.edge_table import LOOP, ODOMETRY
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import calibrated
 from rotavg_ros.core.model.edge_noise import by_part
@@ -105,7 +105,7 @@ class Reweighting:
         flips = np.pad(changing, (0, len(self._flips) - len(changing)))
         self._accept(self.inliers.accepted ^ flips)
         self._flips += flips
-        squared_turns = left_out.error[changing] ** 2 @ leaders.space.parts[:, ROTATION]
+        squared_turns = leaders.space.squared_turns(left_out.error[changing])
         self.needs_averaging = bool(squared_turns.max(initial=0) > hyper.LARGE_TURN**2)
         none_waits = (changing == (gains > 0)).all()
         are_local = self._are_local(leaders[changing], left_out.covariance[changing]).all()

@@ -10,6 +10,7 @@ import numpy as np
 
 from rotavg_ros.core.algebra.blockwise import blocks
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree, step_path_lengths
+from rotavg_ros.core.cycles.path_sums import PathSums
 from rotavg_ros.core.cycles.revisits import Revisits
 from rotavg_ros.core.cycles.segments import Segments
 from rotavg_ros.core.cycles.suspect_steps import Suspect, suspect_steps, with_guesses
@@ -101,9 +102,8 @@ class _Witnesses:
         path_lengths = step_path_lengths(table, motion)
         stated_levels = self._leaders.stated_levels
         new = Segments.of(ModelledEdges.of(table, len(table), path_lengths, motion, stated_levels))
-        copies, numbers = self._coarse.repeated(count)
+        forest, segments, numbers = self._coarse.repeated(count)
         rows = numbers[:, self._coarse.number[self._steps + 1]].ravel() - 1
-        segments = copies.segments
         segments.i_T_j.R[:, rows], segments.i_T_j.t[:, rows] = new.i_T_j
         segments.covariances[rows] = new.covariances
         segments.calibration_jacobians[rows] = new.calibration_jacobians
@@ -112,7 +112,8 @@ class _Witnesses:
         leaders = self._leaders[each_leader]
         i, j = numbers[:, self._leaders.i].ravel(), numbers[:, self._leaders.j].ravel()
         leaders = replace(leaders, table=replace(leaders.table, i=i, j=j))
-        cycles = copies.linearized(copies.forest.compose(*segments.i_T_j)).cycles(leaders)
+        poses = forest.compose(*segments.i_T_j)
+        cycles = PathSums.of_segments(forest, segments, poses).cycles(leaders)
         log_odds = Mixture().log_odds(cycles.densities(*self._noise), self._support[each_leader])
         gains, is_loop = np.logaddexp(0, log_odds).reshape(count, -1), self._leaders.kinds == LOOP
         costs = [sum(suspect.cost for suspect in each) for each in chosen]

@@ -32,8 +32,7 @@ class GrowingTree:
     def extend(self, steps: EdgeTable) -> None:
         """Take in one step for each new keyframe."""
         known = len(self.forest.parent)
-        parent = np.concatenate([self.forest.parent, steps.i])
-        self.forest = Forest(parent, np.arange(-1, len(parent) - 1), np.zeros(len(parent), np.intp))
+        self.forest = Forest.of_steps(np.concatenate([self.forest.parent, steps.i]))
         lengths = step_path_lengths(steps, self.motion)
         self.travelled = _continued(self.travelled, known, steps, lengths)
         self._new_steps.append(steps)

@@ -14,7 +14,6 @@ from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.cycles.full_solve import SolvedDrive
 from rotavg_ros.core.cycles.joint_compatibility import JointCompatibility, joint_covariance
 from rotavg_ros.core.cycles.revisits import agreement, are_neighbours
-from rotavg_ros.core.measurements.edge_table import ROTATION
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.calibration import with_usual_drift
 from rotavg_ros.core.model.edge_noise import STEP_LEVELS
@@ -44,7 +43,6 @@ class _Batch(NamedTuple):
 class _Test(NamedTuple):
     compatibility: JointCompatibility
     log_odds: np.ndarray  # of each revisit, as the verdicts stand
-    squared_turns: np.ndarray  # that each loop asks of the poses as they stand
 
 
 class LoopValidator:
@@ -229,19 +227,18 @@ class LoopValidator:
         compatibility = JointCompatibility(covariance, cycles.error, log_odds_of)
         log_odds = compatibility.log_odds(accepted)
         compatibility.bonus[accepted] = np.maximum(earned - log_odds, 0)[accepted]
-        squared_turns = edges.residuals(sums.poses) ** 2 @ edges.space.parts[:, ROTATION]
-        return _Test(compatibility, log_odds + compatibility.bonus, squared_turns)
+        return _Test(compatibility, log_odds + compatibility.bonus)
 
     def _decide(self, leaders: dict[LiveRevisit, int], grown: int, is_large: np.ndarray) -> None:
         """The first `grown` revisits have new loops. Some `is_large` in the correction it asks."""
         revisits = list(leaders)
-        compatibility, log_odds, squared_turns = self._test(leaders)
+        compatibility, log_odds = self._test(leaders)
         before = after = np.array([revisit.accepted for revisit in revisits])
         # A robot drives on the live pose, so a large correction must wait for clear odds.
         is_large = is_large & ~before
-        # Beyond the linear model, nearly any shift passes. Then a full solve is the better judge.
-        beyond_linear = np.maximum(squared_turns[is_large] / hyper.LARGE_TURN**2, 1)
-        compatibility.bonus[is_large] -= self._large_correction_nats * beyond_linear
+        if is_large.any():
+            large_loops = np.array(list(leaders.values()))[is_large]
+            compatibility.bonus[is_large] -= self._cost_of_large_corrections(large_loops)
         if (log_odds + compatibility.bonus)[~before].max(initial=0) > 0:
             after = compatibility.improve(before) | before
             if grown > 1:
@@ -264,6 +261,12 @@ class LoopValidator:
         self.large_corrections += int(np.sum(after & is_large))
         for k, revisit in enumerate(revisits):
             revisit.accepted, revisit.log_odds = bool(after[k]), float(log_odds[k])
+
+    def _cost_of_large_corrections(self, loops: np.ndarray) -> np.ndarray:
+        """In nats. Beyond the linear model nearly any shift passes, and a full solve must judge."""
+        edges = self._modelled(self.loops.graph_rows[loops])
+        squared_turns = edges.space.squared_turns(edges.residuals(self._poses))
+        return self._large_correction_nats * np.maximum(squared_turns / hyper.LARGE_TURN**2, 1)
 
     def _count(self, true: int = 0, false: int = 0) -> None:
         """Add true revisits and lone false loops to the mixture."""
