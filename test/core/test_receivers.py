@@ -75,6 +75,17 @@ def test_a_receiver_that_goes_straight_on_and_comes_back_does_not_bend_the_map()
     assert misses(solved(drive.with_positions(RUN, places)).trajectory(), drive).max() < 2
 
 
+@pytest.mark.parametrize("bad", [RUN[:4], RUN[-4:]], ids=["entering", "leaving"])
+def test_false_fixes_at_a_tunnels_mouth_are_no_slip_of_the_odometry(bad):
+    drive = receivers.white(0, RTK)
+    way = np.subtract(*drive.positions([bad[1], bad[0]]))
+    drive = drive.with_positions(bad, drive.positions(bad) + 0.5 * way)
+    kept = [k for k in range(len(drive.fixes)) if k in bad or k not in RUN]
+    backend = solved(drive._replace(fixes=[drive.fixes[k] for k in kept]))
+    assert np.array(kept)[~backend.prior_verdicts().accepted].tolist() == list(bad)
+    assert backend.verdicts().accepted.all()
+
+
 def test_fixes_at_null_island_may_be_nearly_half_of_all():
     drive = receivers.white(1, 0.5)
     rows = np.flatnonzero(np.random.default_rng(0).random(len(drive.fixes)) < 0.45)

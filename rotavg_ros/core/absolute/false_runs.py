@@ -38,33 +38,38 @@ def find_false_runs(
     if len(fresh) < 3:
         return FalseRuns(is_false, [], [])
     track = FixTrack(poses, fixes[fresh], step_variances, gate, int(np.sum(fresh < known)))
-    is_false[fresh], moved, slips = _explain(track, _paces(track.fixes), live=known > 0)
+    is_false[fresh], moved, slips = _blame_partings(track, _durations(track.fixes), known > 0)
     return FalseRuns(is_false, moved, slips)
 
 
 def find_slow_slips(
-    poses: Poses, true_fixes: PriorTable, step_variances: np.ndarray, gate: float, stride: int
+    poses: Poses, trusted: PriorTable, step_variances: np.ndarray, gate: float, stride: int
 ) -> list[Slips]:
-    """What hides in the noise from one fix to the next is a jump over a `stride` of them."""
-    chosen = np.arange(0, len(true_fixes), stride)
+    """What hides in the noise from one fix to the next is a jump over a `stride` of them.
+
+    None of the `trusted` fixes stands out from its neighbours, so none is an outlier.
+    """
+    chosen = np.arange(0, len(trusted), stride)
     if len(chosen) < NEIGHBOURS:  # They would not show how far the receiver wanders.
         return []
-    # None of them stands out from its neighbours, so no tail explains a parting.
-    track = FixTrack(poses, true_fixes[chosen], step_variances, gate, fix_tail=1.0)
-    return _explain(track, np.add.reduceat(_paces(true_fixes), chosen), live=False).slips
+    track = FixTrack(poses, trusted[chosen], step_variances, gate, has_outliers=False)
+    durations = np.add.reduceat(_durations(trusted), chosen)
+    return _blame_partings(track, durations, live=False).slips
 
 
-def _paces(fixes: PriorTable) -> np.ndarray:
-    """What each adds to the length of a false run: of those within a second, one counts."""
+def _durations(fixes: PriorTable) -> np.ndarray:
+    """What each adds to the length of a false run: its interval in seconds, but at most 1."""
     return np.minimum(fixes.intervals, 1) if fixes.has_stamps else np.ones(len(fixes))
 
 
-def _explain(track: FixTrack, paces: np.ndarray, live: bool) -> FalseRuns:
+def _blame_partings(track: FixTrack, durations: np.ndarray, live: bool) -> FalseRuns:
+    """On the receiver, on a wrong step, or on slipping odometry."""
     if not track.is_jump_or_jolt.any():
-        return FalseRuns(np.zeros(len(paces), bool), [], [])
+        return FalseRuns(np.zeros(len(durations), bool), [], [])
     if_slipped = slip_log_odds(track)
     is_slip = ~track.is_jump & (if_slipped > 0)  # Its own jolt explains it, so it begins no run.
-    runs = Runs(track, [] if live else find_slides(track, if_slipped < 0), paces, live)
+    slides = [] if live else find_slides(track, suspects=if_slipped < 0)
+    runs = Runs(track, slides, durations, live)
     best = runs.likeliest()
     if (if_slipped[track.is_jump] > -hyper.CLEAR_NATS).any():
         slipping = runs.likeliest(if_slipped)

@@ -64,15 +64,16 @@ class FixTrack:
         step_variances: np.ndarray,
         gate: float,
         known: int = 0,
-        fix_tail: float = hyper.TAIL_SIGMAS,
+        has_outliers: bool = True,
     ) -> None:
         """Live, the first few are `known` to be true, and they alone show the noise.
 
-        A share of the fixes is `fix_tail` times as noisy as the rest.
+        If the track `has_outliers`, its noise has a tail.
         """
         self.fixes, self._noise = fixes, fixes.position_covariances
         self.dimensions = float(fixes.dimensions[:, TRANSLATION].mean())
-        self._systematic_level, self._fix_tail = 1.0, fix_tail
+        self._systematic_level = 1.0
+        self._fix_tail_sigmas = hyper.TAIL_SIGMAS if has_outliers else 1.0
         self._clean_ways = slice((known if known > 1 else len(fixes)) - 1)
         self._points = poses.take(fixes.keyframe).apply(fixes.offset.T).T
         self._sums = _odometry_sums(poses, fixes.keyframe, step_variances)
@@ -88,7 +89,9 @@ class FixTrack:
             squares = self._raise_noise(a, b, errors, squares)
         # For the way to each fix:
         self.jump_sizes = np.r_[0, np.linalg.norm(errors[0], axis=1)]
-        # The solve makes no allowance for jolts, so to it the second are jumps too.
+        least_variances = np.linalg.eigvalsh(drifts[1])[:, 0]
+        self.way_sigmas = np.r_[0, np.sqrt(least_variances)]  # the odometry's, where it is best
+        # The odometry's own jolt may explain a parting. The solve allows for none, so it matters.
         self.is_jump, self.is_jump_or_jolt = np.pad(squares > gate**2, [(0, 0), (1, 0)])
         if self.is_jump.any() and self.dimensions > 1:
             self._learn_systematic_level()
@@ -113,7 +116,7 @@ class FixTrack:
         of_fixes, of_odometry = self._noise[a] + self._noise[b], self._drift(a, b)
         measured = self._measured_by_both(a, b)
         tails = _TAIL_SIGMAS[:, None, None, None]
-        by_tail = np.minimum(tails, self._fix_tail) ** 2 * of_fixes + tails**2 * of_odometry
+        by_tail = np.minimum(tails, self._fix_tail_sigmas) ** 2 * of_fixes + tails**2 * of_odometry
         within = measured @ by_tail @ transposed(measured)
         unmeasured = np.eye(3) - measured
         volumes = np.linalg.slogdet(2 * np.pi * within + unmeasured)[1] / 2

@@ -2,7 +2,9 @@
 
 A *jump* is a parting from one fix to the next. It is a *slip* if the odometry is at fault. In a
 *slide* the two part too slowly for a jump. Real odometry does that all the time, so a slide is held
-against the receiver only if a jump undoes it.
+against the receiver only if a jump undoes it. An *outage*, as in a tunnel, can hide a parting in
+the odometry's drift. A *burst* is a series of jumps with no run between them that is long enough to
+follow.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ FEWEST_TO_FOLLOW = 3  # fixes of a run; two may agree by chance
 _LONGEST_SLIDE = 60  # fixes; a longer false run is less likely than a wrong step
 # No jump marks a slide's gradual end, so it pays for being chosen among the fixes of a usual run.
 _SLIDE_NATS = np.log(hyper.FALSE_RUN_FIXES[1])
-_ALONG_THE_WAY = 0.2  # of the slips: those that miss a length. The others make the odometry jolt.
+_LENGTH_SLIP_SHARE = 0.2  # of the slips miss a length. The others make the odometry jolt.
 _SLIP_NATS = 2.6  # the log of the room that a slip has: either sign, and sizes of 1 to 1000
 _SLIP_RAD = 0.1  # by which the way may curve over the length that the odometry has missed
 
@@ -31,12 +33,9 @@ def slip_log_odds(track: FixTrack) -> np.ndarray:
     """For each fix, that the jump to it is a slip rather than the receiver's; -inf without one."""
     log_odds, jumps = np.full(len(track.fixes), -np.inf), np.flatnonzero(track.is_jump_or_jolt)
     if len(jumps) and track.dimensions > 1:
-        # A receiver that goes straight on repeats its error too, so a spell counts as one.
-        spell = np.r_[0, (np.diff(jumps) >= FEWEST_TO_FOLLOW).cumsum()]
-        of_each = _log_odds_by_direction(track, jumps)
-        by_direction = np.minimum(of_each, of_each / np.bincount(spell)[spell])
-        by_direction += np.log(_ALONG_THE_WAY)
-        by_jolts = _log_odds_by_jolts(track)[jumps - 1] + np.log1p(-_ALONG_THE_WAY)
+        by_direction = _once_per_burst(_log_odds_by_direction(track, jumps), jumps)
+        by_direction += np.log(_LENGTH_SLIP_SHARE)
+        by_jolts = _log_odds_by_jolts(track)[jumps - 1] + np.log1p(-_LENGTH_SLIP_SHARE)
         log_odds[jumps] = np.logaddexp(by_direction, by_jolts)
     return log_odds
 
@@ -59,6 +58,26 @@ def find_slides(track: FixTrack, suspects: np.ndarray) -> list[Slide]:
         if found := _best_agreeing(track, after, beyond=jump - 1, neighbour=jump):
             slides.append(Slide(jump, *found))
     return slides
+
+
+def find_outages(track: FixTrack) -> np.ndarray:
+    """On either side of each jump, the nearest fix after a wait that would hide such a jump."""
+    outages: list[int] = []
+    jumps = np.flatnonzero(track.is_jump).tolist()
+    bounds = [0, *jumps, len(track.fixes)]
+    for first, jump, end in zip(bounds[:-2], jumps, bounds[2:], strict=True):
+        before = np.arange(jump - 1, max(first, jump - _LONGEST_SLIDE), -1)
+        after = np.arange(jump + 1, min(end, jump + _LONGEST_SLIDE))
+        for fixes in (before, after):
+            would_hide = hyper.OUTLIER_SIGMAS * track.way_sigmas[fixes] > track.jump_sizes[jump]
+            outages += fixes[would_hide][:1].tolist()
+    return np.array(outages, int)
+
+
+def _once_per_burst(log_odds: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """A receiver that goes straight on repeats its error too, so a burst shares its evidence."""
+    burst = np.r_[0, (np.diff(jumps) >= FEWEST_TO_FOLLOW).cumsum()]
+    return np.where(log_odds > 0, log_odds / np.bincount(burst)[burst], log_odds)
 
 
 def _best_agreeing(

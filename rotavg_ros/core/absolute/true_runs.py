@@ -1,8 +1,8 @@
 """The likeliest succession of true runs in a receiver's track, by dynamic programming.
 
-The jumps, and the ends of the slides (partings.py), cut a track into *runs*. Each true run follows
-from the last true one by a *link*: the odometry holds, a step was wrong, or the odometry slipped.
-The runs between them are false, and a long false run is the less likely.
+The jumps, the outages and the ends of the slides (partings.py) cut a track into *runs*. Each true
+run follows from the last true one by a *link*: the odometry holds, a step was wrong, or the
+odometry slipped. The runs between them are false, and a long false run is the less likely.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.absolute.fix_track import FixTrack
-from rotavg_ros.core.absolute.partings import FEWEST_TO_FOLLOW, Slide
+from rotavg_ros.core.absolute.partings import FEWEST_TO_FOLLOW, Slide, find_outages
 from rotavg_ros.core.model import hyperparameters as hyper
 
 HOLDING, WRONG_STEP, SLIP = range(3)  # the links
@@ -24,16 +24,20 @@ class Succession(NamedTuple):
 
 
 class Runs:
-    """`paces` has what each fix adds to the length of a false run.
+    """`durations` has what each fix adds to the length of a false run.
 
-    When `live`, the first run is true, and no step is wrong: only a full solve may say so.
+    When `live`, the first run is true, and no step is wrong: only a full solve may say so. The
+    question is then asked anew at each fix, so a way back to the odometry needs better odds.
     """
 
-    def __init__(self, track: FixTrack, slides: list[Slide], paces: np.ndarray, live: bool) -> None:
+    def __init__(
+        self, track: FixTrack, slides: list[Slide], durations: np.ndarray, live: bool
+    ) -> None:
         self._track, self._live = track, live
         jumps, count = np.flatnonzero(track.is_jump), len(track.fixes)
         ends_of_slides = np.array([slide[:2] for slide in slides], int).ravel()
-        self.firsts = np.unique(np.r_[0, jumps, ends_of_slides])  # fixes
+        outages = find_outages(track)
+        self.firsts = np.unique(np.r_[0, jumps, ends_of_slides, outages])  # fixes
         self.lengths = np.diff(np.r_[self.firsts, count])
         self.lasts = self.firsts + self.lengths - 1
         latest_jumps = np.r_[0, jumps][np.searchsorted(jumps, self.firsts, "right")]
@@ -42,8 +46,13 @@ class Runs:
         for slide in slides:
             self._slide_log_odds[self.firsts == slide.first] = slide.log_odds
 
+        self._outage_log_densities = np.full(len(self.firsts), np.inf)  # of each run's first fix
+        if len(outages):
+            if_holding, _ = track.log_densities(outages - 1, outages)
+            self._outage_log_densities[np.searchsorted(self.firsts, outages)] = if_holding
+
         usual_length = hyper.FALSE_RUN_FIXES[int(track.dimensions > 1)]
-        self._nats_before = np.r_[0, paces.cumsum()][np.r_[self.firsts, count]] / usual_length
+        self._nats_before = np.r_[0, durations.cumsum()][np.r_[self.firsts, count]] / usual_length
 
     def likeliest(self, slip_log_odds: np.ndarray | None = None) -> Succession:
         """With slips only if there are `slip_log_odds`, for the jump to each fix."""
@@ -65,6 +74,7 @@ class Runs:
         true_runs = [int(as_the_last.argmax())]
         while previous[true_runs[0]] >= 0:
             true_runs.insert(0, previous[true_runs[0]])
+        # Within the programme, this cost would favour following a second wrong solution.
         score = as_the_last.max() - self._cost_of_false_ends(true_runs[0], true_runs[-1])
         return Succession(score, np.array(true_runs), links[true_runs[1:]])
 
@@ -74,7 +84,7 @@ class Runs:
         return np.where(end > first, hyper.CLEAR_NATS + by_length, 0)
 
     def _cost_of_false_ends(self, first_true: int, last_true: int) -> float:
-        """Where no true run lies beyond, each lasting run and each spell of jumps is an event."""
+        """Where no true run lies beyond, each lasting run and each burst of jumps is an event."""
         is_lasting = self.lengths >= FEWEST_TO_FOLLOW
         ends = is_lasting[:first_true], is_lasting[last_true + 1 :]
         return hyper.CLEAR_NATS * sum(np.count_nonzero(end[:-1] | end[1:]) for end in ends)
@@ -87,8 +97,7 @@ class Runs:
         log_odds, is_adjacent = np.full((3, len(rivals)), -np.inf), rivals == run - 1
         if track.is_jump[: first + 1].any():
             densities = track.log_densities(self.lasts[rivals], np.full(len(rivals), first))
-            at_random = track.log_densities_at_random(self._jump_sizes[run])
-            log_odds[[HOLDING, WRONG_STEP]] = densities - at_random
+            log_odds[[HOLDING, WRONG_STEP]] = densities - self._log_densities_by_chance(rivals, run)
             log_odds[WRONG_STEP] -= np.inf if self._live else hyper.WRONG_STEP_NATS
             # A false run may have small jumps too, so such a one is no evidence against it.
             log_odds[HOLDING, is_adjacent] = np.minimum(log_odds[HOLDING, is_adjacent], 0)
@@ -99,3 +108,9 @@ class Runs:
         elif slip_log_odds is not None:
             log_odds[SLIP, is_adjacent] = slip_log_odds[first]
         return log_odds
+
+    def _log_densities_by_chance(self, rivals: np.ndarray, run: int) -> np.ndarray:
+        """What a link must beat. Across an outage, false fixes are no more exact than true ones."""
+        across_outages = np.minimum.accumulate(self._outage_log_densities[run:0:-1])[::-1][rivals]
+        at_random = self._track.log_densities_at_random(self._jump_sizes[run])
+        return np.where(np.isfinite(across_outages), across_outages, at_random)

@@ -34,7 +34,7 @@ def with_slow_slips(
 ) -> OdometryTree:
     """At `poses` that stand in the world of the `priors`, and stay for the solve to move."""
     _, fixes = priors.table.receivers
-    true_fixes = priors.table[fixes[~priors.in_false_run[fixes]]]
+    true_fixes = priors.table[fixes[priors.is_trusted[fixes]]]
     for stride in _STRIDES:
         for slips in find_slow_slips(poses, true_fixes, step_variances, priors.gate, stride):
             tree, poses = _with_slips(tree, poses, slips)

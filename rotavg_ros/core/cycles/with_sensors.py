@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,10 @@ from rotavg_ros.core.model.factors import SensorFactors
 from rotavg_ros.core.model.prior_factors import GaugeFactor
 from rotavg_ros.core.model.solution import Estimate
 
-_TRUSTED = 0.1  # of `first_trust`: a fix with less stands out from its neighbours
+
+class _Biased(NamedTuple):
+    problem: Problem
+    estimate: Estimate
 
 
 def with_sensors(
@@ -58,27 +62,31 @@ def with_lasting_errors(
     """With a bias for each receiver whose error lasts, at an `estimate` that took it as white."""
     if not (world and problem.config.refine):
         return None
-    biased = None
-    while learned := _with_biases(problem, estimate, world):
-        biased, white, priors = learned, problem.alignment, problem.priors
-        assert white and priors and biased[0].priors
-        is_false = biased[0].priors.in_false_run
-        if (is_false == priors.in_false_run).all():
-            break
-        # The fixes that the bias has cleared show the most of it, so it is learned again.
-        priors = replace(priors, in_false_run=is_false)
-        white = white._replace(in_false_run=is_false)
-        problem = replace(problem, priors=priors, alignment=white)
-    return biased and _using(*biased, _beside(world, biased[0], others))
+    biased = _with_biases(problem, estimate, world)
+    if not biased:
+        return None
+    # The fixes that a bias clears of a false run show the most of it, so it is learned again.
+    while (cleared := _with_false_runs_of(biased.problem, problem)) is not problem:
+        problem = cleared
+        biased = _with_biases(problem, estimate, world) or biased
+    return _using(*biased, _beside(world, biased.problem, others))
 
 
-def _with_biases(
-    problem: Problem, estimate: Estimate, world: World
-) -> tuple[Problem, Estimate] | None:
+def _with_false_runs_of(other: Problem, problem: Problem) -> Problem:
+    """The `problem` itself if they are the same."""
+    assert other.priors and problem.priors and problem.alignment
+    is_false = other.priors.in_false_run
+    if np.array_equal(is_false, problem.priors.in_false_run):
+        return problem
+    priors = replace(problem.priors, in_false_run=is_false)
+    alignment = problem.alignment._replace(in_false_run=is_false)
+    return replace(problem, priors=priors, alignment=alignment)
+
+
+def _with_biases(problem: Problem, estimate: Estimate, world: World) -> _Biased | None:
     priors, white, tree, config = problem.priors, problem.alignment, problem.tree, problem.config
     assert priors and white
-    is_trusted = ~priors.in_false_run & (priors.first_trust > _TRUSTED)
-    receivers = [world.priors[rows[is_trusted[rows]]] for rows in world.priors.receivers]
+    receivers = [world.priors[rows[priors.is_trusted[rows]]] for rows in world.priors.receivers]
     level_prior, scale = problem.noise.level_prior, white.length_correction
     heights, fixes = (learn_bias(tree, estimate, each, level_prior, scale) for each in receivers)
     learned = fixes or heights
@@ -96,7 +104,7 @@ def _with_biases(
         alignment = alignment._replace(in_false_run=white.in_false_run & runs.is_false)
     priors = replace(priors, table=whole, in_false_run=alignment.in_false_run)
     tree = tree.with_gaps_at(estimate.poses)
-    return replace(problem, tree=tree, priors=priors, alignment=alignment), biased
+    return _Biased(replace(problem, tree=tree, priors=priors, alignment=alignment), biased)
 
 
 def _beside(world: World, problem: Problem, others: Sequence[SensorFactors]) -> list[SensorFactors]:

@@ -27,6 +27,7 @@ _COMPONENT_LOG_SHARES = np.log(
         hyper.FALSE_PRIOR_SHARE / 2,
     ]
 )
+_LEAST_TRUST = 0.1  # of `first_trust`: a prior with less stands out from its neighbours
 _GAUGE_STIFFNESS = 1e3  # per radian and metre, in the directions that no prior measures
 # The same in all others, for when the verdicts leave no prior to hold the map.
 _GAUGE_FALLBACK = np.diag(np.repeat([1.0, 1e-3], 3))
@@ -61,6 +62,11 @@ class PriorFactors(SensorFactors):
     @property
     def measures_positions(self) -> bool:
         return bool(self.table.dimensions[:, TRANSLATION].any())
+
+    @property
+    def is_trusted(self) -> np.ndarray:
+        """Whether each is in no false run, and does not stand out from its neighbours."""
+        return ~self.in_false_run & (self.first_trust > _LEAST_TRUST)
 
     def residuals(self, estimate: Estimate) -> np.ndarray:
         return self.table.residuals(estimate.poses)
