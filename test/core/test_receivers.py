@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import laps
 from benchmarks import receivers
@@ -213,6 +214,30 @@ def test_a_robot_that_is_dragged_sideways_for_a_while_stays_with_its_fixes(sigma
     backend = solved(with_steps_moved(drive, range(end - 30, end), (0.8, 0, 0)))
     assert backend.status().priors_rejected == 0 and bias_of(backend) is None
     assert np.percentile(misses(backend.trajectory(), drive), 95) < 0.2 + 2 * sigma
+
+
+@pytest.mark.parametrize("shift", [1.0, 0.0], ids=["falls short", "stalls"])
+def test_a_long_slip_is_one_event_and_may_miss_a_corner(shift):
+    drive = receivers.white(0, RTK)
+    turns = [Rotation.from_quat(step.quat_xyzw).magnitude() for step in drive.steps]
+    corner = 300 + int(np.argmax(turns[300:-300]))
+    steps = list(drive.steps)
+    for row in range(corner - 30, corner + 30):
+        seen = 0.6 * shift * np.array(steps[row].translation) + 1e-3
+        steps[row] = changed(steps[row], quat_xyzw=(0, 0, 0, 1), translation=seen)
+    backend = solved(drive._replace(steps=steps))
+    assert backend.prior_verdicts().accepted.mean() > 0.99
+    assert np.percentile(misses(backend.trajectory(), drive), 99) < 1
+
+
+def test_a_step_that_jolts_may_have_its_turn_wrong_too():
+    drive = receivers.white(0, RTK)
+    steps = list(drive.steps)
+    steps[400] = changed(steps[400], quat_xyzw=(0, 0.8, 0, 0.6), translation=(12, 0, -9))
+    backend = solved(drive._replace(steps=steps))
+    assert np.flatnonzero(~backend.verdicts().accepted).tolist() == [400]
+    assert backend.status().priors_rejected == 0
+    assert misses(backend.trajectory(), drive).max() < 0.3
 
 
 def test_of_the_steps_between_two_fixes_only_the_wild_one_is_replaced():

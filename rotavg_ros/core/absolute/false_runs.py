@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.absolute.fix_track import Displacement, FixTrack, Slips
-from rotavg_ros.core.absolute.partings import find_slides, slip_log_odds
+from rotavg_ros.core.absolute.partings import bursts_of, find_slides, slip_log_odds
 from rotavg_ros.core.absolute.track_headings import NEIGHBOURS
 from rotavg_ros.core.absolute.true_runs import SLIP, WRONG_STEP, Runs
 from rotavg_ros.core.algebra import so3
@@ -43,17 +43,17 @@ def find_false_runs(
 
 
 def find_slow_slips(
-    poses: Poses, trusted: PriorTable, step_variances: np.ndarray, gate: float, stride: int
+    poses: Poses, true_fixes: PriorTable, step_variances: np.ndarray, gate: float, stride: int
 ) -> list[Slips]:
     """What hides in the noise from one fix to the next is a jump over a `stride` of them.
 
-    None of the `trusted` fixes stands out from its neighbours, so none is an outlier.
+    The search from fix to fix has taken out those that stand out, so the rest have no tail.
     """
-    chosen = np.arange(0, len(trusted), stride)
+    chosen = np.arange(0, len(true_fixes), stride)
     if len(chosen) < NEIGHBOURS:  # They would not show how far the receiver wanders.
         return []
-    track = FixTrack(poses, trusted[chosen], step_variances, gate, has_outliers=False)
-    durations = np.add.reduceat(_durations(trusted), chosen)
+    track = FixTrack(poses, true_fixes[chosen], step_variances, gate, has_outliers=False)
+    durations = np.add.reduceat(_durations(true_fixes), chosen)
     return _blame_partings(track, durations, live=False).slips
 
 
@@ -66,7 +66,7 @@ def _blame_partings(track: FixTrack, durations: np.ndarray, live: bool) -> False
     """On the receiver, on a wrong step, or on slipping odometry."""
     if not track.is_jump_or_jolt.any():
         return FalseRuns(np.zeros(len(durations), bool), [], [])
-    if_slipped = slip_log_odds(track)
+    if_slipped = slip_log_odds(track, durations)
     is_slip = ~track.is_jump & (if_slipped > 0)  # Its own jolt explains it, so it begins no run.
     slides = [] if live else find_slides(track, suspects=if_slipped < 0)
     runs = Runs(track, slides, durations, live)
@@ -82,7 +82,13 @@ def _blame_partings(track: FixTrack, durations: np.ndarray, live: bool) -> False
     displacements = [track.displacement(before[link], after[link]) for link in wrong]
     is_slip[after[best.links == SLIP]] = True
     slipped = np.flatnonzero(is_slip & ~is_false)
-    return FalseRuns(is_false, displacements, [track.slips(slipped)] if len(slipped) else [])
+    if not len(slipped):
+        return FalseRuns(is_false, displacements, [])
+    burst = bursts_of(slipped)
+    starts = slipped[np.diff(burst, prepend=-1) > 0] - 1
+    ends = slipped[np.diff(burst, append=len(starts)) > 0]
+    displacements += track.missed_turns(starts, ends)
+    return FalseRuns(is_false, displacements, [track.slips(slipped, starts[burst])])
 
 
 def are_stale(poses: Poses, fixes: PriorTable) -> np.ndarray:

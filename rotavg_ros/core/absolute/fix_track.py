@@ -47,7 +47,7 @@ class Displacement(NamedTuple):
 
 
 class Slips(NamedTuple):
-    """Between each two keyframes the odometry got the way wrong, but not the heading."""
+    """Between each two keyframes the odometry got the way wrong."""
 
     before: np.ndarray  # (k,)
     after: np.ndarray
@@ -136,11 +136,27 @@ class FixTrack:
         keyframes, shift = self.fixes.keyframe, before.T @ error / self._headings.scale
         return Displacement(keyframes[a], keyframes[b], shift, turn)
 
-    def slips(self, b: np.ndarray) -> Slips:
-        """On the ways to these fixes."""
-        to_poses, keyframes = transposed(self._headings.before[b - 1]), self.fixes.keyframe
-        shifts = times(to_poses, self.errors(b - 1, b)) / self._headings.scale
+    def slips(self, b: np.ndarray, start: np.ndarray) -> Slips:
+        """On the ways to these fixes, each with the heading at the `start` of its burst."""
+        Q, keyframes = self._headings.before[start], self.fixes.keyframe
+        shifts = times(transposed(Q), self.errors(b - 1, b, Q)) / self._headings.scale
         return Slips(keyframes[b - 1], keyframes[b], shifts)
+
+    def missed_turns(self, a: np.ndarray, b: np.ndarray) -> list[Displacement]:
+        """Where the heading after b is not that before a, by more than noise and drift."""
+        headings, keyframes = self._headings, self.fixes.keyframe
+        before, after = headings.before[a], headings.after[b]
+        first, last = np.maximum(a - NEIGHBOURS, 0), np.minimum(b + NEIGHBOURS, len(keyframes) - 1)
+        by_noise = self._sums[ROTATION, last] - self._sums[ROTATION, first]
+        by_drift = (headings.drift_rate * (keyframes[last] - keyframes[first]) / 2) ** 2
+        covariances = headings.covariances[a] + headings.covariances[b + NEIGHBOURS]
+        covariances += (by_noise + by_drift)[:, None, None] * np.eye(3)
+        squares = _squares(so3.log(so3.nearest(after @ transposed(before))).T, covariances)
+        turns = so3.nearest(transposed(before) @ after)
+        return [
+            Displacement(keyframes[a[k]], keyframes[b[k]], np.zeros(3), turns[:, [k]])
+            for k in np.flatnonzero(squares > hyper.OUTLIER_SIGMAS**2)
+        ]
 
     def _ways(self, a: np.ndarray, b: np.ndarray) -> Ways:
         by_odometry = self._chords(a, b)

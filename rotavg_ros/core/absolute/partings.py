@@ -18,7 +18,7 @@ FEWEST_TO_FOLLOW = 3  # fixes of a run; two may agree by chance
 _LONGEST_SLIDE = 60  # fixes; a longer false run is less likely than a wrong step
 # No jump marks a slide's gradual end, so it pays for being chosen among the fixes of a usual run.
 _SLIDE_NATS = np.log(hyper.FALSE_RUN_FIXES[1])
-_LENGTH_SLIP_SHARE = 0.2  # of the slips miss a length. The others make the odometry jolt.
+_LOG_SHARES = np.log([[0.2], [0.8]])  # of slips that miss a length, and of those that jolt
 _SLIP_NATS = 2.6  # the log of the room that a slip has: either sign, and sizes of 1 to 1000
 _SLIP_RAD = 0.1  # by which the way may curve over the length that the odometry has missed
 
@@ -29,15 +29,30 @@ class Slide(NamedTuple):
     log_odds: float  # that it follows the odometry, rather than parts by the size of the jump
 
 
-def slip_log_odds(track: FixTrack) -> np.ndarray:
+def slip_log_odds(track: FixTrack, durations: np.ndarray) -> np.ndarray:
     """For each fix, that the jump to it is a slip rather than the receiver's; -inf without one."""
     log_odds, jumps = np.full(len(track.fixes), -np.inf), np.flatnonzero(track.is_jump_or_jolt)
-    if len(jumps) and track.dimensions > 1:
-        by_direction = _once_per_burst(_log_odds_by_direction(track, jumps), jumps)
-        by_direction += np.log(_LENGTH_SLIP_SHARE)
-        by_jolts = _log_odds_by_jolts(track)[jumps - 1] + np.log1p(-_LENGTH_SLIP_SHARE)
-        log_odds[jumps] = np.logaddexp(by_direction, by_jolts)
+    if not len(jumps) or track.dimensions <= 1:
+        return log_odds
+    burst = bursts_of(jumps)
+    sizes = np.bincount(burst)[burst]
+    by_direction = _log_odds_by_direction(track, jumps)
+    # A receiver that goes straight on repeats its error too, so a burst shares its evidence.
+    by_direction = np.where(by_direction > 0, by_direction / sizes, by_direction)
+    by_kind = np.array([by_direction, _log_odds_by_jolts(track)[jumps - 1]])
+
+    # Each jump is a slip of its own. Or the burst is one slip, which lasts as a false run would.
+    each_alone = np.logaddexp.reduce(by_kind + _LOG_SHARES)
+    as_one = by_kind + _LOG_SHARES / sizes - durations[jumps] / hyper.FALSE_RUN_FIXES[1]
+    options = np.array([each_alone, *as_one])
+    best = np.argmax([np.bincount(burst, option) for option in options], axis=0)
+    log_odds[jumps] = options[best[burst], np.arange(len(jumps))]
     return log_odds
+
+
+def bursts_of(jumps: np.ndarray) -> np.ndarray:
+    """For each of these fixes, the number of its burst."""
+    return np.r_[0, (np.diff(jumps) >= FEWEST_TO_FOLLOW).cumsum()]
 
 
 def find_slides(track: FixTrack, suspects: np.ndarray) -> list[Slide]:
@@ -72,12 +87,6 @@ def find_outages(track: FixTrack) -> np.ndarray:
             would_hide = hyper.OUTLIER_SIGMAS * track.way_sigmas[fixes] > track.jump_sizes[jump]
             outages += fixes[would_hide][:1].tolist()
     return np.array(outages, int)
-
-
-def _once_per_burst(log_odds: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """A receiver that goes straight on repeats its error too, so a burst shares its evidence."""
-    burst = np.r_[0, (np.diff(jumps) >= FEWEST_TO_FOLLOW).cumsum()]
-    return np.where(log_odds > 0, log_odds / np.bincount(burst)[burst], log_odds)
 
 
 def _best_agreeing(
@@ -130,4 +139,5 @@ def _log_odds_by_jolts(track: FixTrack) -> np.ndarray:
     padded = np.pad(velocities, [(0, 0), (1, 1), (0, 0)], "reflect")
     of_fixes, of_odometry = ((velocities - (padded[:, :-2] + padded[:, 2:]) / 2) ** 2).sum(axis=2)
     usual = hyper.STANDS_OUT**2 * np.median(of_fixes) + 1e-30
-    return track.dimensions / 2 * np.log((usual + of_odometry) / (usual + of_fixes))
+    ratios = np.maximum(of_odometry, usual) / np.maximum(of_fixes, usual)
+    return track.dimensions / 2 * np.log(ratios)

@@ -30,14 +30,14 @@ class Ways(NamedTuple):
 class Headings(NamedTuple):
     before: np.ndarray  # (m, 3, 3): Q at each fix, from the fixes before it
     after: np.ndarray
-    covariances: np.ndarray  # (m, 3, 3): of the former, as the ways' noise leaves it
+    covariances: np.ndarray  # (m + NEIGHBOURS, 3, 3): of the former first, and the latter last
     scale: float = 1.0
     drift_rate: float = hyper.GROSS_DRIFT_RAD_PER_STEP
 
     @classmethod
     def unturned(cls, count: int) -> "Headings":
         identities = np.tile(np.eye(3), (count, 1, 1))
-        return cls(identities, identities, np.zeros((count, 3, 3)))
+        return cls(identities, identities, np.zeros((count + NEIGHBOURS, 3, 3)))
 
 
 def fit_headings(ways: Ways, keyframes: np.ndarray, clean: slice) -> Headings:
@@ -65,7 +65,7 @@ def fit_headings(ways: Ways, keyframes: np.ndarray, clean: slice) -> Headings:
     # In a sum of ways, the fixes' noise cancels but for that at the ends.
     lasting_variances = ways.fix_variances / NEIGHBOURS + ways.odometry_variances
     sums = _running_sums(trust / lasting_variances, turned, turned)
-    spreads = sums - sums[firsts[:count]]
+    spreads = sums[lasts] - sums[firsts]
     inertias = np.trace(spreads, axis1=1, axis2=2)[:, None, None] * np.eye(3) - spreads
     covariances = np.linalg.inv(scale**2 * inertias + _AS_IT_IS * np.eye(3))
 

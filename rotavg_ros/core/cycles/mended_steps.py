@@ -34,7 +34,7 @@ def with_slow_slips(
 ) -> OdometryTree:
     """At `poses` that stand in the world of the `priors`, and stay for the solve to move."""
     _, fixes = priors.table.receivers
-    true_fixes = priors.table[fixes[priors.is_trusted[fixes]]]
+    true_fixes = priors.table[fixes[~priors.in_false_run[fixes]]]
     for stride in _STRIDES:
         for slips in find_slow_slips(poses, true_fixes, step_variances, priors.gate, stride):
             tree, poses = _with_slips(tree, poses, slips)
@@ -58,33 +58,40 @@ def _with_slips(tree: OdometryTree, poses: Poses, slips: Slips) -> tuple[Odometr
     shifts[:, rows] = slips.shifts[slip].T / counts
     poses = Poses(poses.R, poses.t + tree.forest.accumulate(shifts.T).T)
 
-    motions = poses.take(steps.i[rows]).inverse() @ poses.take(steps.j[rows])
-    guesses = np.r_[so3.log(steps.i_R_j[:, rows]), motions.t]
     shift_sigmas = np.linalg.norm(shifts[:, rows], axis=0) * np.sqrt(counts)
     sigmas = np.array([np.full(len(rows), hyper.USUAL_RAD[ODOMETRY]), shift_sigmas])
-    suspect = Suspect(rows, guesses, sigmas, 0.0)
-    return tree.with_table(with_guesses(tree.edges.table, [suspect])), poses
+    return _with_guesses_at(tree, poses, rows, sigmas), poses
 
 
 def _with_displacement(
     tree: OdometryTree, poses: Poses, found: Displacement
 ) -> tuple[OdometryTree, Poses]:
-    """With a guess for one step, and the keyframes beyond it where the priors put them."""
-    between = tree.steps_on(np.array([found.before]), np.array([found.after]))
-    between &= ~tree.steps.table.forced
+    """With guesses for the steps to blame, and the keyframes beyond where the priors put them."""
+    steps = tree.steps.table
+    between = tree.steps_on(np.array([found.before]), np.array([found.after])) & ~steps.forced
     if not between.any():
         return tree, poses
-    step = most_uneven(step_unevenness(tree), between)
-    pivot = poses.t[:, [found.after]]
+    rows = np.flatnonzero(between & steps.is_guess)  # Those that have slipped share the turn.
+    if found.shift.any() or not len(rows):
+        rows = np.array([most_uneven(step_unevenness(tree), between)])
+    shares = tree.forest.accumulate(np.isin(np.arange(len(steps)), rows) * 1.0) / len(rows)
     turn = so3.IDENTITY[:, None] if found.turn is None else found.turn
-    move = Poses(turn, pivot + found.shift[:, None] - so3.rotate(turn, pivot))
-    is_beyond = tree.forest.accumulate((np.arange(tree.step_count) == step) * 1.0) > 0
-    moved = move @ poses
-    poses = Poses(np.where(is_beyond, moved.R, poses.R), np.where(is_beyond, moved.t, poses.t))
+    pivot = poses.t[:, [found.after]]
+    moved = pivot + found.shift[:, None] + so3.rotate(turn, poses.t - pivot)
+    turned = so3.multiply(so3.exp(so3.log(turn) * shares), poses.R)
+    poses = Poses(turned, np.where(shares == 1, moved, poses.t))
 
-    ends = tree.edges.table[step : step + 1]
-    guess = poses.take(ends.i).inverse() @ poses.take(ends.j)
     turn_sigma = hyper.USUAL_RAD[ODOMETRY] if found.turn is None else hyper.GAP_RAD
-    sigmas = np.array([[turn_sigma], [np.linalg.norm(found.shift)]])
-    suspect = Suspect(np.array([step]), np.r_[so3.log(guess.R), guess.t], sigmas, 0.0)
-    return tree.with_table(with_guesses(tree.edges.table, [suspect])), poses
+    sigmas = np.array([[turn_sigma / len(rows) ** 0.5], [np.linalg.norm(found.shift)]])
+    sigmas = np.maximum(sigmas, steps.guess_sigmas[:, rows])
+    return _with_guesses_at(tree, poses, rows, sigmas), poses
+
+
+def _with_guesses_at(
+    tree: OdometryTree, poses: Poses, rows: np.ndarray, sigmas: np.ndarray
+) -> OdometryTree:
+    """The steps in these `rows` become what the `poses` make them."""
+    steps = tree.steps.table
+    motions = poses.take(steps.i[rows]).inverse() @ poses.take(steps.j[rows])
+    suspect = Suspect(rows, np.r_[so3.log(motions.R), motions.t], sigmas, 0.0)
+    return tree.with_table(with_guesses(tree.edges.table, [suspect]))
