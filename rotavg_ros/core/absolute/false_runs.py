@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotavg_ros.core.absolute.fix_track import Displacement, FixTrack, Slips
-from rotavg_ros.core.absolute.partings import bursts_of, find_slides, slip_log_odds
+from rotavg_ros.core.absolute.partings import bursts_of, ends_of_bursts, find_slides, slip_log_odds
 from rotavg_ros.core.absolute.track_headings import NEIGHBOURS
 from rotavg_ros.core.absolute.true_runs import SLIP, WRONG_STEP, Runs
 from rotavg_ros.core.algebra import so3
@@ -84,11 +84,10 @@ def _blame_partings(track: FixTrack, durations: np.ndarray, live: bool) -> False
     slipped = np.flatnonzero(is_slip & ~is_false)
     if not len(slipped):
         return FalseRuns(is_false, displacements, [])
-    burst = bursts_of(slipped)
-    starts = slipped[np.diff(burst, prepend=-1) > 0] - 1
-    ends = slipped[np.diff(burst, append=len(starts)) > 0]
-    displacements += track.missed_turns(starts, ends)
-    return FalseRuns(is_false, displacements, [track.slips(slipped, starts[burst])])
+    firsts, lasts = ends_of_bursts(slipped)
+    displacements += track.missed_turns(firsts - 1, lasts)
+    slips = track.slips(slipped, start=firsts[bursts_of(slipped)] - 1)
+    return FalseRuns(is_false, displacements, [slips])
 
 
 def are_stale(poses: Poses, fixes: PriorTable) -> np.ndarray:

@@ -55,23 +55,31 @@ def bursts_of(jumps: np.ndarray) -> np.ndarray:
     return np.r_[0, (np.diff(jumps) >= FEWEST_TO_FOLLOW).cumsum()]
 
 
+def ends_of_bursts(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's first and last jump."""
+    changes = np.flatnonzero(np.diff(bursts_of(jumps)))
+    return jumps[np.r_[0, changes + 1]], jumps[np.r_[changes, -1]]
+
+
 def find_slides(track: FixTrack, suspects: np.ndarray) -> list[Slide]:
-    """At most one on either side of each jump among the `suspects`, and none within another."""
-    if track.dimensions <= 1:  # Heights agree too easily by chance.
+    """At most one on either side of each burst, beside a jump among the `suspects`.
+
+    None lies within another.
+    """
+    jumps = np.flatnonzero(track.is_jump)
+    if track.dimensions <= 1 or not len(jumps):  # Heights agree too easily by chance.
         return []
     slides: list[Slide] = []
-    jumps = np.flatnonzero(track.is_jump).tolist()
-    bounds = [0, *jumps, len(track.fixes)]
-    for first, jump, end in zip(bounds[:-2], jumps, bounds[2:], strict=True):
-        if not suspects[jump]:
-            continue
-        first = max(first, jump - _LONGEST_SLIDE, slides[-1].end if slides else 0)
-        before = np.arange(first, jump - FEWEST_TO_FOLLOW)
-        if found := _best_agreeing(track, before, beyond=jump, neighbour=jump - 1):
-            slides.append(Slide(found[0] + 1, jump, found[1]))
-        after = np.arange(jump + FEWEST_TO_FOLLOW, min(end, jump + _LONGEST_SLIDE))
-        if found := _best_agreeing(track, after, beyond=jump - 1, neighbour=jump):
-            slides.append(Slide(jump, *found))
+    firsts, lasts = ends_of_bursts(jumps)
+    starts, ends = np.r_[0, lasts[:-1]], np.r_[firsts[1:], len(track.fixes)]  # of the runs beside
+    for start, first, last, end in zip(starts, firsts, lasts, ends, strict=True):
+        start = max(start, first - _LONGEST_SLIDE, slides[-1].end if slides else 0)
+        before = np.arange(start, first - FEWEST_TO_FOLLOW)
+        if suspects[first] and (found := _best_agreeing(track, before, last, first - 1)):
+            slides.append(Slide(found[0] + 1, first, found[1]))
+        after = np.arange(last + FEWEST_TO_FOLLOW, min(end, last + _LONGEST_SLIDE))
+        if suspects[last] and (found := _best_agreeing(track, after, first - 1, last)):
+            slides.append(Slide(last, *found))
     return slides
 
 
@@ -92,7 +100,7 @@ def find_outages(track: FixTrack) -> np.ndarray:
 def _best_agreeing(
     track: FixTrack, fixes: np.ndarray, beyond: int, neighbour: int
 ) -> tuple[int, float] | None:
-    """One of the `fixes` that agrees with the one beyond a jump better than with its neighbour."""
+    """One of the `fixes` that agrees with the one beyond a burst better than with its neighbour."""
     if not len(fixes):
         return None
     with_beyond, with_neighbour = (
@@ -103,7 +111,8 @@ def _best_agreeing(
     if not len(better):
         return None
     best = better[with_beyond[better].argmax()]
-    at_random = track.log_densities_at_random(track.jump_sizes[max(beyond, neighbour)])
+    jump = neighbour + 1 if beyond > neighbour else neighbour
+    at_random = track.log_densities_at_random(track.jump_sizes[jump])
     return fixes[best], with_neighbour[best] + _SLIDE_NATS - at_random
 
 
