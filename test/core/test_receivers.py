@@ -68,6 +68,14 @@ def test_a_slide_that_a_jump_undoes_is_a_false_run(shares):
     assert misses(backend.trajectory(), drive).max() < 2
 
 
+def test_a_slide_that_begins_with_a_burst_of_jumps_is_one_false_run():
+    drive = receivers.white(0, RTK)
+    offsets = np.outer(np.exp(-np.arange(len(RUN)) / 6), (24, -18, 20))
+    backend = solved(drive.with_positions(RUN, drive.positions(RUN) + offsets))
+    assert backend.status().priors_rejected <= len(RUN)
+    assert misses(backend.trajectory(), drive).max() < 2
+
+
 def test_a_receiver_that_goes_straight_on_and_comes_back_does_not_bend_the_map():
     drive = receivers.white(0, RTK)
     before, last = drive.truth.positions[[3 * RUN[0] - 6, 3 * RUN[0] - 3]]
@@ -174,6 +182,19 @@ def test_white_fixes_get_no_bias(sigma):
     assert bias_of(solved(receivers.white(4, sigma))) is None
 
 
+def test_a_bias_is_learned_again_from_the_fixes_that_it_clears():
+    """It moves by leaps, so white noise makes false runs of the fixes that are farthest off."""
+    drive, sigma = receivers.white(0, 0.1), 4.0
+    offsets = np.random.default_rng(0).normal(0, sigma, (len(drive.fixes), 3)).repeat(12, axis=0)
+    fixes = [
+        Prior(fix.key, fix.position + offset, covariance=0.8 * np.eye(3))
+        for fix, offset in zip(drive.fixes, offsets, strict=False)
+    ]
+    backend = solved(drive._replace(fixes=fixes))
+    assert backend.status().priors_rejected == 0
+    assert bias_of(backend).sigmas[0] == pytest.approx(sigma, rel=0.25)
+
+
 def test_the_covariance_allows_for_the_bias():
     """Taken as white, these fixes would claim a tenth of the true sigma."""
     assert sum(map(holds_with_wandering_fixes, range(12))) >= 9
@@ -216,14 +237,14 @@ def test_a_robot_that_is_dragged_sideways_for_a_while_stays_with_its_fixes(sigma
     assert np.percentile(misses(backend.trajectory(), drive), 95) < 0.2 + 2 * sigma
 
 
-@pytest.mark.parametrize("shift", [1.0, 0.0], ids=["falls short", "stalls"])
-def test_a_long_slip_is_one_event_and_may_miss_a_corner(shift):
+@pytest.mark.parametrize("share_seen", [0.6, 0.0], ids=["falls short", "stalls"])
+def test_a_long_slip_is_one_event_and_may_miss_a_corner(share_seen):
     drive = receivers.white(0, RTK)
     turns = [Rotation.from_quat(step.quat_xyzw).magnitude() for step in drive.steps]
     corner = 300 + int(np.argmax(turns[300:-300]))
     steps = list(drive.steps)
     for row in range(corner - 30, corner + 30):
-        seen = 0.6 * shift * np.array(steps[row].translation) + 1e-3
+        seen = share_seen * np.array(steps[row].translation) + 1e-3
         steps[row] = changed(steps[row], quat_xyzw=(0, 0, 0, 1), translation=seen)
     backend = solved(drive._replace(steps=steps))
     assert backend.prior_verdicts().accepted.mean() > 0.99

@@ -41,12 +41,13 @@ def slip_log_odds(track: FixTrack, durations: np.ndarray) -> np.ndarray:
     by_direction = np.where(by_direction > 0, by_direction / sizes, by_direction)
     by_kind = np.array([by_direction, _log_odds_by_jolts(track)[jumps - 1]])
 
-    # Each jump is a slip of its own. Or the burst is one slip, which lasts as a false run would.
+    # Each jump is a slip of its own. Or the whole burst is one, whose kind is drawn once.
     each_alone = np.logaddexp.reduce(by_kind + _LOG_SHARES)
-    as_one = by_kind + _LOG_SHARES / sizes - durations[jumps] / hyper.FALSE_RUN_FIXES[1]
-    options = np.array([each_alone, *as_one])
+    options = np.array([each_alone, *(by_kind + _LOG_SHARES / sizes)])
     best = np.argmax([np.bincount(burst, option) for option in options], axis=0)
     log_odds[jumps] = options[best[burst], np.arange(len(jumps))]
+    # A long slip is as unlikely as a long false run, so a burst's length decides nothing.
+    log_odds[jumps] -= durations[jumps] / hyper.FALSE_RUN_FIXES[1]
     return log_odds
 
 
@@ -147,6 +148,6 @@ def _log_odds_by_jolts(track: FixTrack) -> np.ndarray:
     velocities = np.array([by_odometry + track.errors(a, b), by_odometry]) / steps
     padded = np.pad(velocities, [(0, 0), (1, 1), (0, 0)], "reflect")
     of_fixes, of_odometry = ((velocities - (padded[:, :-2] + padded[:, 2:]) / 2) ** 2).sum(axis=2)
-    usual = hyper.STANDS_OUT**2 * np.median(of_fixes) + 1e-30
-    ratios = np.maximum(of_odometry, usual) / np.maximum(of_fixes, usual)
-    return track.dimensions / 2 * np.log(ratios)
+    by_noise = np.median(of_fixes) + 1e-30  # The fixes jolt so much where the robot does not.
+    usual = hyper.STANDS_OUT**2 * by_noise
+    return track.dimensions / 2 * np.log((usual + by_noise + of_odometry) / (usual + of_fixes))

@@ -57,6 +57,7 @@ class Runs:
     def likeliest(self, slip_log_odds: np.ndarray | None = None) -> Succession:
         """With slips only if there are `slip_log_odds`, for the jump to each fix."""
         count = len(self.firsts)
+        events_before, events_after = self._costs_of_events_at_the_ends()
         scores, previous, links = np.zeros(count), np.full(count, -1), np.full(count, HOLDING)
         for run in range(1, count):
             so_far = scores[:run] - self._cost_of_false(np.arange(1, run + 1), run)
@@ -65,29 +66,33 @@ class Runs:
             by_link = self._log_odds_of_links(rivals, run, slip_log_odds)
             options = so_far[rivals] + by_link.max(axis=0)
             best = options.argmax()
-            as_the_first = -np.inf if self._live else -self._cost_of_false(0, run)
+            false_start = self._cost_of_false(0, run) + events_before[run]
+            as_the_first = -np.inf if self._live else -false_start
             scores[run] = max(options[best], as_the_first) + self._slide_log_odds[run]
             if options[best] >= as_the_first:
                 previous[run], links[run] = rivals[best], by_link[:, best].argmax()
 
         as_the_last = scores - self._cost_of_false(np.arange(1, count + 1), count)
-        true_runs = [int(as_the_last.argmax())]
+        with_events = as_the_last - events_after
+        # A robot drives on the end. It must not follow a second wrong solution to spare an event.
+        true_runs = [int(np.argmax(as_the_last if slip_log_odds is None else with_events))]
         while previous[true_runs[0]] >= 0:
             true_runs.insert(0, previous[true_runs[0]])
-        # Within the programme, this cost would favour following a second wrong solution.
-        score = as_the_last.max() - self._cost_of_false_ends(true_runs[0], true_runs[-1])
-        return Succession(score, np.array(true_runs), links[true_runs[1:]])
+        return Succession(with_events[true_runs[-1]], np.array(true_runs), links[true_runs[1:]])
 
     def _cost_of_false(self, first: np.ndarray | int, end: int) -> np.ndarray:
         """In nats, of the runs from `first` up to `end`."""
         by_length = self._nats_before[end] - self._nats_before[first]
         return np.where(end > first, hyper.CLEAR_NATS + by_length, 0)
 
-    def _cost_of_false_ends(self, first_true: int, last_true: int) -> float:
-        """Where no true run lies beyond, each lasting run and each burst of jumps is an event."""
-        is_lasting = self.lengths >= FEWEST_TO_FOLLOW
-        ends = is_lasting[:first_true], is_lasting[last_true + 1 :]
-        return hyper.CLEAR_NATS * sum(np.count_nonzero(end[:-1] | end[1:]) for end in ends)
+    def _costs_of_events_at_the_ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """In nats, for each run: were all before it false, and were all after it.
+
+        With no true run beyond them, each further lasting run and each burst is an event.
+        """
+        runs, is_lasting = np.arange(len(self.firsts)), self.lengths >= FEWEST_TO_FOLLOW
+        so_far = hyper.CLEAR_NATS * np.r_[0, (is_lasting[:-1] | is_lasting[1:]).cumsum()]
+        return so_far.take(runs - 1, mode="clip"), so_far[-1] - so_far.take(runs + 1, mode="clip")
 
     def _log_odds_of_links(
         self, rivals: np.ndarray, run: int, slip_log_odds: np.ndarray | None
