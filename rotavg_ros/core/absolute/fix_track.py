@@ -110,6 +110,12 @@ class FixTrack:
     def covariances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self._noise[a] + self._noise[b] + self._drift(a, b)
 
+    def stands_still(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Whether the receiver has stayed within its own noise."""
+        by_fixes = self.odometry_ways(a, b) + self.errors(a, b)
+        noise = self._noise[a] + self._noise[b] + np.eye(3) - self._measured_by_both(a, b)
+        return _squares(by_fixes, noise) < hyper.OUTLIER_SIGMAS**2
+
     def log_densities(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the fixes b, given the fixes a: if the odometry holds, and if not."""
         errors = self.errors(a, b, (self._headings.before[a] + self._headings.after[b]) / 2)

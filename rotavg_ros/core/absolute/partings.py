@@ -37,9 +37,14 @@ def slip_log_odds(track: FixTrack, durations: np.ndarray) -> np.ndarray:
     burst = bursts_of(jumps)
     sizes = np.bincount(burst)[burst]
     by_direction = _log_odds_by_direction(track, jumps)
+    by_jolts = _log_odds_by_jolts(track)[jumps - 1]
     # A receiver that goes straight on repeats its error too, so a burst shares its evidence.
-    by_direction = np.where(by_direction > 0, by_direction / sizes, by_direction)
-    by_kind = np.array([by_direction, _log_odds_by_jolts(track)[jumps - 1]])
+    by_direction = _shared(by_direction, sizes)
+    # One that stands still always jumps along the way, and never jolts.
+    stands_still = track.stands_still(jumps - 1, jumps)
+    by_direction[stands_still] = -np.inf
+    by_jolts[stands_still] = _shared(by_jolts, sizes)[stands_still]
+    by_kind = np.array([by_direction, by_jolts])
 
     # Each jump is a slip of its own. Or the whole burst is one, whose kind is drawn once.
     each_alone = np.logaddexp.reduce(by_kind + _LOG_SHARES)
@@ -98,6 +103,11 @@ def find_outages(track: FixTrack) -> np.ndarray:
     return np.array(outages, int)
 
 
+def _shared(log_odds: np.ndarray, burst_sizes: np.ndarray) -> np.ndarray:
+    """What speaks for a slip counts once in a burst. What speaks against it counts in full."""
+    return np.where(log_odds > 0, log_odds / burst_sizes, log_odds)
+
+
 def _best_agreeing(
     track: FixTrack, fixes: np.ndarray, beyond: int, neighbour: int
 ) -> tuple[int, float] | None:
@@ -118,18 +128,14 @@ def _best_agreeing(
 
 
 def _log_odds_by_direction(track: FixTrack, jumps: np.ndarray) -> np.ndarray:
-    """That a jump lies along the way by more than chance, as when wheels spin or frames are lost.
-
-    So do those of a receiver that stands still, which therefore are no evidence.
-    """
+    """That a jump lies along the way beyond chance, as when wheels spin or frames are lost."""
     a, b = jumps - 1, jumps
     errors, by_odometry = track.errors(a, b), track.odometry_ways(a, b)
     squares = (errors**2).sum(axis=1)
     of_noise = np.trace(track.covariances(a, b), axis1=1, axis2=2) / 3
     variances = of_noise + _SLIP_RAD**2 * squares
     along = (errors * by_odometry).sum(axis=1) ** 2 / ((by_odometry**2).sum(axis=1) + 1e-30)
-    stands_still = ((by_odometry + errors) ** 2).sum(axis=1) < hyper.OUTLIER_SIGMAS**2 * of_noise
-    across = np.where(stands_still, np.inf, squares - along)
+    across = squares - along
 
     of_size = -np.log(squares) / 2 - _SLIP_NATS
     of_width = -(track.dimensions - 1) * np.log(2 * np.pi * variances) / 2
