@@ -116,9 +116,15 @@ class FixTrack:
         noise = self._noise[a] + self._noise[b] + np.eye(3) - self._measured_by_both(a, b)
         return _squares(by_fixes, noise) < hyper.OUTLIER_SIGMAS**2
 
-    def log_densities(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the fixes b, given the fixes a: if the odometry holds, and if not."""
-        errors = self.errors(a, b, (self._headings.before[a] + self._headings.after[b]) / 2)
+    def log_densities(
+        self, a: np.ndarray, b: np.ndarray, later_share: float = 1 / 2
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the fixes b, given the fixes a: if the odometry holds, and if not.
+
+        The heading is that from after b by the `later_share`, and else that from before a.
+        """
+        before, after = self._headings.before[a], self._headings.after[b]
+        errors = self.errors(a, b, before + later_share * (after - before))
         of_fixes, of_odometry = self._noise[a] + self._noise[b], self._drift(a, b)
         measured = self._measured_by_both(a, b)
         tails = _TAIL_SIGMAS[:, None, None, None]

@@ -114,10 +114,15 @@ def _best_agreeing(
     """One of the `fixes` that agrees with the one beyond a burst better than with its neighbour."""
     if not len(fixes):
         return None
-    with_beyond, with_neighbour = (
-        track.log_densities(np.minimum(fixes, other), np.maximum(fixes, other))[0]
-        for other in (beyond, neighbour)
-    )
+
+    def agreement(other: int, later_share: float = 1 / 2) -> np.ndarray:
+        a, b = np.minimum(fixes, other), np.maximum(fixes, other)
+        return track.log_densities(a, b, later_share)[0]
+
+    # The fixes beyond the burst may be false, and then so is the heading that they give.
+    by_own_heading = agreement(neighbour, later_share=float(beyond < neighbour))
+    with_beyond = agreement(beyond)
+    with_neighbour = np.maximum(agreement(neighbour), by_own_heading)
     better = np.flatnonzero(with_beyond > with_neighbour + _SLIDE_NATS)
     if not len(better):
         return None

@@ -7,6 +7,7 @@ track, and a rotation Q on either side of each fix. The weights are Geman-McClur
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.twists import times
@@ -48,6 +49,7 @@ def fit_headings(ways: Ways, keyframes: np.ndarray, clean: slice) -> Headings:
     firsts, lasts = np.maximum(ends - NEIGHBOURS, 0), np.minimum(ends, count - 1)  # of windows
     around = np.arange(count - 1) + NEIGHBOURS // 2  # the window that has each way in its middle
     misses = np.linalg.norm(ways.by_fixes, axis=1) - lengths
+    least_scale, most_scale = _scale_bounds(Ways(*(column[clean] for column in ways)))
     for _ in range(_ROUNDS):
         squares = misses**2 * information
         usual = hyper.OUTLIER_SIGMAS**2 + hyper.STANDS_OUT**2 * clean_quantile(squares[clean])
@@ -59,6 +61,7 @@ def fit_headings(ways: Ways, keyframes: np.ndarray, clean: slice) -> Headings:
         turned = times(rotations[around], ways.by_odometry)
         along = weights @ (turned * ways.by_fixes).sum(axis=1)
         scale = (along + _AS_IT_IS) / (weights @ lengths**2 + _AS_IT_IS)
+        scale = min(max(scale, least_scale), most_scale)
         misses = np.linalg.norm(ways.by_fixes - scale * turned, axis=1)
     before, after = rotations[:count], rotations[NEIGHBOURS:]
 
@@ -79,6 +82,22 @@ def fit_headings(ways: Ways, keyframes: np.ndarray, clean: slice) -> Headings:
 def clean_quantile(values: np.ndarray) -> float:
     """A value that no false fix has a part in."""
     return float(np.sort(values)[int(hyper.CLEAN_PRIOR_SHARE * len(values))])
+
+
+def _scale_bounds(ways: Ways) -> tuple[float, float]:
+    """What the chords over `NEIGHBOURS` ways allow.
+
+    A receiver may wait and then catch up. Robust weights would keep its waits alone.
+    """
+    if len(ways.by_fixes) < NEIGHBOURS:
+        return 0.0, np.inf
+    *chords, _, variances = (
+        sliding_window_view(column, NEIGHBOURS, axis=0).sum(axis=-1) for column in ways
+    )
+    by_fixes, by_odometry = np.linalg.norm(chords, axis=2) + 1e-30
+    margins = hyper.OUTLIER_SIGMAS * np.sqrt(variances + ways.fix_variances[: len(variances)])
+    least, most = (by_fixes - margins) / by_odometry, (by_fixes + margins) / by_odometry
+    return clean_quantile(least), -clean_quantile(-most)
 
 
 def _running_sums(weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
