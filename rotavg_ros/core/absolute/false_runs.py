@@ -11,11 +11,10 @@ import numpy as np
 
 from rotavg_ros.core.absolute.fix_track import Displacement, FixTrack, Slips
 from rotavg_ros.core.absolute.partings import bursts_of, ends_of_bursts, find_slides, slip_log_odds
+from rotavg_ros.core.absolute.stale_fixes import are_stale
 from rotavg_ros.core.absolute.track_headings import NEIGHBOURS
 from rotavg_ros.core.absolute.true_runs import SLIP, WRONG_STEP, Runs
-from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
-from rotavg_ros.core.measurements.edge_table import TRANSLATION
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
 
@@ -88,13 +87,3 @@ def _blame_partings(track: FixTrack, durations: np.ndarray, live: bool) -> False
     displacements += track.missed_turns(firsts - 1, lasts)
     slips = track.slips(slipped, start=firsts[bursts_of(slipped)] - 1)
     return FalseRuns(is_false, displacements, [slips])
-
-
-def are_stale(poses: Poses, fixes: PriorTable) -> np.ndarray:
-    """Fixes that repeat the last new one to the digit, though the robot has left its noise."""
-    repeats = np.r_[False, ~np.diff(fixes.position, axis=0).any(axis=1)] & ~fixes.is_height
-    if not repeats.any():
-        return repeats
-    original = np.maximum.accumulate(np.where(repeats, 0, np.arange(len(fixes))))
-    way = so3.squared_norm(poses.t[:, fixes.keyframe] - poses.t[:, fixes.keyframe[original]])
-    return repeats & (way * fixes.mean_information[:, TRANSLATION] > 1)

@@ -8,13 +8,19 @@ and the more true loops would have come in its place.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.revisits import Revisits
 from rotavg_ros.core.cycles.succession import Stretch, Succession, stretches_of
-from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven, step_unevenness
+from rotavg_ros.core.cycles.suspect_steps import (
+    Suspect,
+    most_uneven,
+    step_unevenness,
+    wrong_step_nats,
+)
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.mixture import Mixture
 from rotavg_ros.core.model.modelled_edges import ModelledEdges
@@ -112,14 +118,17 @@ def _suspect(
     """The step lies between the two loops' newer ends, or else between their older ones."""
     poses = tree.odometry.poses
     moves = poses.take(loops.i) @ loops.table.i_T_j @ poses.take(loops.j).inverse()
-    # It is on the cycle that fits worse. And the way that it hides shows on the other side.
-    travelled = tree.travelled[np.array([loops.i, loops.j])]
-    older_apart, newer_apart = np.abs(np.diff(travelled)).ravel()
+    sides = np.array([tree.steps_on(ends[:1], ends[1:]) for ends in (loops.i, loops.j)])
+    # It is on the cycle that fits worse. The way that it hides shows on the other side. A jolt
+    # shows on its own side, and is no part of the way.
+    older_apart, newer_apart = sides @ median_filter(tree.steps.path_lengths, 3)
+    older_jolt, newer_jolt = (sides * unevenness).max(axis=1)
     odds_by_fit, odds_by_way = fits[1] - fits[0], newer_apart - older_apart  # a nat for each step
-    is_between_older_ends = odds_by_fit + odds_by_way > 0
-    ends, moves = (loops.i, moves.inverse()) if is_between_older_ends else (loops.j, moves)
-    order = np.argsort(ends)
-    between = tree.steps_on(ends[:1], ends[1:]) & ~tree.steps.table.forced
+    odds_by_jolt = wrong_step_nats(newer_jolt) - wrong_step_nats(older_jolt)
+    ends, between = loops.j, sides[1]
+    if odds_by_fit + odds_by_way + odds_by_jolt > 0:
+        ends, between, moves = loops.i, sides[0], moves.inverse()
+    order, between = np.argsort(ends), between & ~tree.steps.table.forced
     if not between.any() or tree.steps.table.is_guess[between].any():
         return None
     step = most_uneven(unevenness, between)

@@ -80,6 +80,11 @@ def most_uneven(unevenness: np.ndarray, among: np.ndarray) -> int:
     return int(np.where(among, unevenness, -1).argmax())
 
 
+def wrong_step_nats(unevenness: float) -> float:
+    """Against a step's being wrong: the harder its jolt, the likelier a fault."""
+    return hyper.WRONG_STEP_NATS * (hyper.JOLT / max(unevenness, hyper.JOLT)) ** 0.5
+
+
 def with_guesses(table: EdgeTable, suspects: list[Suspect]) -> EdgeTable:
     i_R_j, i_t_j, sigmas = table.i_R_j.copy(), table.i_t_j.copy(), table.guess_sigmas.copy()
     for suspect in suspects:
@@ -111,9 +116,8 @@ def _runs(marked: np.ndarray, motions: np.ndarray, usual: np.ndarray) -> list[_R
 def _explanations(
     run: _Run, is_frozen: bool, commonness: float, gap_sigmas: np.ndarray
 ) -> list[Suspect]:
-    if not is_frozen:  # The harder the jolt, the likelier a fault.
-        cost = commonness + hyper.WRONG_STEP_NATS * (hyper.JOLT / run.jolt) ** 0.5
-        return [Suspect(run.rows, run.guess, run.sigmas, cost)]
+    if not is_frozen:
+        return [Suspect(run.rows, run.guess, run.sigmas, commonness + wrong_step_nats(run.jolt))]
     # Tracking was lost, for any length of time; or the robot drove on while its steps froze.
     is_single = len(run.rows) == 1
     cost = commonness + (hyper.LOST_STEP_NATS if is_single else hyper.LOST_RUN_NATS)

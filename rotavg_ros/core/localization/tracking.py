@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rotavg_ros.core.absolute.false_runs import are_stale
+from rotavg_ros.core.absolute.stale_fixes import are_stale
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.algebra.twists import turned
 from rotavg_ros.core.config import Config, may_calibrate
