@@ -11,6 +11,7 @@ from benchmarks import receivers
 from benchmarks.situations import changed
 from benchmarks.uncertainty import holds_with_wandering_fixes
 from rotavg_ros import Config, Edge, Prior
+from rotavg_ros.core.absolute.track_headings import Ways, fit_headings
 from rotavg_ros.evaluation.metrics import evaluate
 from rotavg_ros.evaluation.runs import dead_reckoning, run_batch, run_online
 from rotavg_ros.formats.contents import GraphFile
@@ -82,6 +83,33 @@ def test_a_receiver_that_goes_straight_on_and_comes_back_does_not_bend_the_map()
     places = last + np.outer(np.arange(1, len(RUN) + 1), last - before)
     assert np.linalg.norm(places - drive.positions(RUN), axis=1).max() > 20
     assert misses(solved(drive.with_positions(RUN, places)).trajectory(), drive).max() < 2
+
+
+def test_the_true_fixes_beside_a_replay_of_earlier_ones_are_no_slide():
+    drive = receivers.white(2, RTK)
+    backend = solved(drive.with_positions(RUN, drive.positions(range(len(RUN)))))
+    assert np.flatnonzero(~backend.prior_verdicts().accepted).tolist() == list(RUN)
+
+
+def test_a_receiver_that_publishes_each_position_five_times_with_jitter_counts_once():
+    drive = receivers.white(0, RTK)
+    rows = np.arange(len(drive.fixes) // 5 * 5 - 4)
+    jitter = np.random.default_rng(0).normal(0, RTK / 3, (len(rows), 3))
+    held = drive.with_positions(rows, drive.positions(rows // 5 * 5) + jitter)
+    backend = solved(held._replace(fixes=held.fixes[: len(rows)]))
+    assert np.array_equal(backend.prior_verdicts().accepted, rows % 5 == 0)
+    assert backend.verdicts().accepted.all()
+
+
+def test_a_receiver_that_rounds_its_fixes_does_not_shrink_the_odometry():
+    drive, grid = receivers.white(0, RTK, every=1), 4.0
+    rows = range(len(drive.fixes))
+    places = drive.positions(rows)
+    places[:, :2] = np.round(places[:, :2] / grid) * grid
+    points = drive.truth.positions
+    ways = Ways(np.diff(places, axis=0), np.diff(points, axis=0), *np.full((2, rows[-1]), RTK**2))
+    assert fit_headings(ways, np.array(rows), slice(None)).scale == pytest.approx(1, abs=0.15)
+    assert misses(solved(drive.with_positions(rows, places)).trajectory(), drive).max() < grid
 
 
 @pytest.mark.parametrize("bad", [RUN[:4], RUN[-4:]], ids=["entering", "leaving"])

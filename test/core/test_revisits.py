@@ -31,6 +31,18 @@ def test_a_carried_robot_is_right_again_within_ten_loops(missed):
     assert laps.error(run.live.positions[140:], frames[140:]) < 0.5
 
 
+def test_shoves_are_blamed_on_the_steps_that_jolt_and_not_on_the_lap_before(monkeypatch):
+    # As where the long cycles drift too much to show them: only the revisits' breaks do.
+    monkeypatch.setattr("rotavg_ros.core.cycles.search.with_guessed_steps", lambda *_: None)
+    shoved = 130, 160
+    edges = [
+        laps.edge(e.source, e.target, laps.planar(0, 12, 0)) if e.source in shoved else e
+        for e in laps.carried(missed=0, count=68)[0]
+    ]
+    accepted = solved(edges).verdicts().accepted
+    assert tuple(e.source for e, ok in zip(edges, accepted, strict=True) if not ok) == shoved
+
+
 def test_a_short_run_that_contradicts_the_way_there_is_still_false():
     edges, _ = laps.carried(count=4)
     status = solved(edges).status()

@@ -12,7 +12,8 @@ from rotavg_ros.core.measurements.edge_table import TRANSLATION
 from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
 
-_OF_TWO_FIXES = 2 * hyper.OUTLIER_SIGMAS**2  # squared sigmas that noise alone may put between them
+_NEAR_SIGMAS = 2**0.5 * hyper.OUTLIER_SIGMAS  # what their noise alone may put between two fixes
+_FAR_SIGMAS = 2 * _NEAR_SIGMAS  # the same along a direction that is twice as noisy, as heights are
 
 
 def are_stale(poses: Poses, fixes: PriorTable) -> np.ndarray:
@@ -35,16 +36,17 @@ def _wait(places: np.ndarray, fixes: PriorTable) -> np.ndarray:
     each = np.arange(len(fixes))
     rests = (each > 0) & _are_alike(fixes, each - 1, each)
     first = _last_new(rests)
-    ways = np.linalg.norm(places - places[:, first], axis=0)
-    has_left = ways**2 * fixes.mean_information[:, TRANSLATION] > _OF_TWO_FIXES
-    waits = has_left & _are_alike(fixes, first, each)
+
+    def lags(later: np.ndarray) -> np.ndarray:
+        by_odometry = np.linalg.norm(places[:, later] - places[:, first], axis=0)
+        return by_odometry - np.linalg.norm(fixes.position[later] - fixes.position[first], axis=1)
+
+    is_behind = lags(each) * np.sqrt(fixes.mean_information[:, TRANSLATION]) > _FAR_SIGMAS
+    waits = is_behind & _are_alike(fixes, first, each)
     if not waits.any():
         return waits
-
     end = np.minimum(np.searchsorted(first, first, "right"), each[-1])  # the next new fix
-    by_fixes = np.linalg.norm(fixes.position[end] - fixes.position[first], axis=1)
-    by_odometry = np.linalg.norm(places[:, end] - places[:, first], axis=0)
-    return waits & ~rests[end] & (abs(by_odometry - by_fixes) < ways[end - 1] / 2)
+    return waits & ~rests[end] & (abs(lags(end)) < lags(end - 1) / 2)
 
 
 def _last_new(repeats: np.ndarray) -> np.ndarray:
@@ -54,4 +56,4 @@ def _last_new(repeats: np.ndarray) -> np.ndarray:
 
 def _are_alike(fixes: PriorTable, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     in_sigmas = times(fixes.whitening[b, :, 3:], fixes.position[b] - fixes.position[a])
-    return (in_sigmas**2).sum(axis=1) < _OF_TWO_FIXES
+    return np.linalg.norm(in_sigmas, axis=1) < _NEAR_SIGMAS
