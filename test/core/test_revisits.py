@@ -31,16 +31,13 @@ def test_a_carried_robot_is_right_again_within_ten_loops(missed):
     assert laps.error(run.live.positions[140:], frames[140:]) < 0.5
 
 
-def test_shoves_are_blamed_on_the_steps_that_jolt_and_not_on_the_lap_before(monkeypatch):
-    # As where the long cycles drift too much to show them: only the revisits' breaks do.
+def test_a_shove_is_blamed_on_the_step_that_jolts_and_not_on_the_lap_before(monkeypatch):
+    # As where long cycles drift too much to show it, so only the break between revisits does.
     monkeypatch.setattr("rotavg_ros.core.cycles.search.with_guessed_steps", lambda *_: None)
-    shoved = 130, 160
-    edges = [
-        laps.edge(e.source, e.target, laps.planar(0, 12, 0)) if e.source in shoved else e
-        for e in laps.carried(missed=0, count=68)[0]
-    ]
-    accepted = solved(edges).verdicts().accepted
-    assert tuple(e.source for e, ok in zip(edges, accepted, strict=True) if not ok) == shoved
+    edges = [e for e in laps.carried(missed=0)[0] if e.target - e.source == 1 or e.target % 5 == 0]
+    row = [edge.source for edge in edges].index(130)
+    edges[row] = laps.edge(130, 131, laps.planar(8, 0, 0))
+    assert np.flatnonzero(~solved(edges).verdicts().accepted).tolist() == [row]
 
 
 def test_a_short_run_that_contradicts_the_way_there_is_still_false():

@@ -31,11 +31,21 @@ class World(NamedTuple):
 
 
 def false_runs_of(
-    poses: Poses, priors: PriorTable, step_variances: np.ndarray, gate: float
+    poses: Poses,
+    priors: PriorTable,
+    step_variances: np.ndarray,
+    gate: float,
+    component: np.ndarray | None = None,
 ) -> FalseRuns:
-    """Of every receiver."""
+    """Of every receiver. Until it is aligned, each `component` has a frame of its own."""
     is_false, displacements, slips = np.zeros(len(priors), bool), [], []
-    for rows in priors.receivers:
+    frame_of = np.zeros(len(priors)) if component is None else component[priors.keyframe]
+    tracks = [
+        rows[frame_of[rows] == frame]
+        for rows in priors.receivers
+        for frame in np.unique(frame_of[rows])
+    ]
+    for rows in tracks:
         runs = find_false_runs(poses, priors[rows], step_variances, gate)
         is_false[rows] = runs.is_false
         displacements += runs.displacements

@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from rotavg_ros.core.absolute.alignment import false_runs_of
-from rotavg_ros.core.absolute.false_runs import find_slow_slips
+from rotavg_ros.core.absolute.false_runs import FalseRuns, find_slow_slips
 from rotavg_ros.core.absolute.fix_track import Displacement, Slips
 from rotavg_ros.core.algebra import so3
 from rotavg_ros.core.algebra.poses import Poses
 from rotavg_ros.core.cycles.odometry_tree import OdometryTree
 from rotavg_ros.core.cycles.suspect_steps import Suspect, most_uneven, step_unevenness, with_guesses
 from rotavg_ros.core.measurements.edge_table import ODOMETRY
-from rotavg_ros.core.measurements.prior_table import PriorTable
 from rotavg_ros.core.model import hyperparameters as hyper
 from rotavg_ros.core.model.prior_factors import PriorFactors
 
@@ -18,15 +16,14 @@ _STRIDES = 2, 4, 8, 16  # fixes, over which slower slips are sought; over more, 
 
 
 def mended_by_fixes(
-    tree: OdometryTree, poses: Poses, priors: PriorTable, step_variances: np.ndarray, gate: float
-) -> tuple[OdometryTree, Poses, np.ndarray]:
-    """The last result says which of the `priors` are in a false run."""
-    runs = false_runs_of(poses, priors, step_variances, gate)
+    tree: OdometryTree, poses: Poses, runs: FalseRuns
+) -> tuple[OdometryTree, Poses]:
+    """With the slips and the wrong steps that were found beside the false `runs`."""
     for slips in runs.slips:
         tree, poses = _with_slips(tree, poses, slips)
     for displacement in sorted(runs.displacements, key=lambda found: -found.after):
         tree, poses = _with_displacement(tree, poses, displacement)
-    return tree, poses, runs.is_false
+    return tree, poses
 
 
 def with_slow_slips(

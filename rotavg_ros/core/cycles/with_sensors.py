@@ -40,16 +40,15 @@ def with_sensors(
         if others:
             problem = replace(problem, tree=tree.in_space())
         return _using(problem, estimate, others)
-    variances = _step_variances(tree, estimate)
-    tree, poses, is_false = mended_by_fixes(
-        tree, world.at_rest(poses), world.priors, variances, config.gate
-    )
-
     rows = inliers.rows(tree)
     rows = rows[~tree.is_gap[rows]]
     component = components(poses.size, tree.edges.i[rows], tree.edges.j[rows])
+    poses, variances = world.at_rest(poses), _step_variances(tree, estimate)
+    runs = false_runs_of(poses, world.priors, variances, config.gate, component)
+    tree, poses = mended_by_fixes(tree, poses, runs)
+
     step_sigmas = (by_part(estimate.levels) * tree.motion.usual_sigmas)[:, ODOMETRY]
-    poses, priors, alignment = align(poses, component, world, is_false, step_sigmas, config)
+    poses, priors, alignment = align(poses, component, world, runs.is_false, step_sigmas, config)
     tree = tree.in_space(alignment.length_correction).with_gaps_at(poses)
     tree = with_slow_slips(tree, poses, priors, _step_variances(tree, estimate))
     problem = replace(problem, tree=tree, priors=priors, alignment=alignment)
