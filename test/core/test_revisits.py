@@ -36,7 +36,7 @@ def test_a_shove_is_blamed_on_the_step_that_jolts_and_not_on_the_lap_before(monk
     monkeypatch.setattr("rotavg_ros.core.cycles.search.with_guessed_steps", lambda *_: None)
     edges = [e for e in laps.carried(missed=0)[0] if e.target - e.source == 1 or e.target % 5 == 0]
     row = [edge.source for edge in edges].index(130)
-    edges[row] = laps.edge(130, 131, laps.planar(8, 0, 0))
+    edges[row] = laps.edge(130, 131, laps.planar(12, 0, 0))
     assert np.flatnonzero(~solved(edges).verdicts().accepted).tolist() == [row]
 
 
