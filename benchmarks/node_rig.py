@@ -75,16 +75,29 @@ class Rig:
 
 
 @contextmanager
-def running_node(*parameters: str) -> Iterator[Rig]:
-    """The node has its defaults, but for `parameters`, each written as name:=value."""
-    environment, (namespace, arguments) = private_environment(), private_namespace()
+def _ros() -> Iterator[None]:
+    """On loopback. Nodes that run at the same time share it."""
+    if rclpy.ok():
+        yield
+        return
+    environment = private_environment()
     os.environ.clear()
     os.environ.update(environment)
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        yield
+    finally:
+        rclpy.shutdown()
+
+
+@contextmanager
+def running_node(*parameters: str) -> Iterator[Rig]:
+    """The node has its defaults, but for `parameters`, each written as name:=value."""
+    namespace, arguments = private_namespace()
     command = [sys.executable, "-m", "rotavg_ros.ros.backend.node", *arguments]
     command += [word for parameter in parameters for word in ("-p", parameter)]
-    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     sys.setswitchinterval(0.0005)
-    with subprocess.Popen([*command, "--log-level", "error"]) as process:
+    with _ros(), subprocess.Popen([*command, "--log-level", "error"]) as process:
         rig, executor = Rig(namespace, process), SingleThreadedExecutor()
         executor.add_node(rig.node)
         done = threading.Event()
@@ -102,7 +115,6 @@ def running_node(*parameters: str) -> Iterator[Rig]:
             done.set()
             thread.join()
             rig.node.destroy_node()
-            rclpy.shutdown()
 
 
 def stamp_of(raw: bytes) -> int:
